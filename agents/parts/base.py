@@ -1,0 +1,193 @@
+"""The struct that every agent extends. It does the optimiser, the targets and jit."""
+
+import inspect
+import math
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+from flax import struct
+from jax.lax import stop_gradient
+
+from agents.parts.config import AgentConfig
+from agents.parts.critics import best_action, pessimistic, regression_loss
+from agents.parts.networks import Network, ensemble
+from agents.parts.types import Array, Batch, Key, Loss, Metrics, Params, Scalar, Shapes, key_for
+
+TARGETS = "targets"
+
+
+class Agent(struct.PyTreeNode):
+    """A subclass annotates `config` with its own keys, declares its networks, and defines `loss` and `act`."""
+
+    params: Params
+    targets: Params
+    opt_states: dict[str, Any]
+    state: dict[str, Array]  # what moves after an update but is no parameter
+    step: Array  # updates so far
+    key: Key  # never advanced: see `key_for`
+    standardiser: dict[str, Array]  # the observations' mean and std, or empty
+    shapes: Shapes = struct.field(pytree_node=False)
+    config: AgentConfig = struct.field(pytree_node=False)
+
+    tuned_as: ClassVar[str] = ""  # whose tuned values it takes; a copy of the file keeps them
+    trains_offline: ClassVar[bool] = True
+    explores_uniformly: ClassVar[bool] = False  # random actions online, until updates start
+
+    critic = Network(ensemble, target=True)
+
+    def __init_subclass__(cls) -> None:
+        if "config" in inspect.get_annotations(cls):  # narrowing its type must leave the field static
+            cls.config = struct.field(pytree_node=False)
+        super().__init_subclass__()
+
+    # What an agent defines
+
+    def loss(self, params: Params, batch: Batch, key: Key) -> Loss:
+        raise NotImplementedError
+
+    def act(self, params: Params, observations: Array, key: Key) -> Array:
+        """One draw from the policy, in [-1, 1], for observations with any leading axes."""
+        raise NotImplementedError
+
+    # What an agent may change
+
+    def next_actions(self, params: Params, observations: Array, key: Key) -> Array:
+        """The a' of the TD target."""
+        return self.choose(params, observations, key)
+
+    def optimizer(self, network: str) -> optax.GradientTransformation:
+        return optax.adam(self.config.lr)
+
+    def periods(self) -> dict[str, int]:
+        """Networks, or "targets", that move only on every n-th update."""
+        return {}
+
+    def initial_state(self) -> dict[str, Array]:
+        return {}
+
+    def after_update(self, notes: Metrics) -> dict[str, Array]:
+        """The next `state`, given what this update's loss noted."""
+        return self.state
+
+    # What an agent calls
+
+    def noise(self, observations: Array, key: Key) -> Array:
+        """Standard normal, one chunk of actions for each observation."""
+        return jax.random.normal(key, (*observations.shape[:-1], self.shapes.chunk_dim))
+
+    def choose(self, params: Params, observations: Array, key: Key) -> Array:
+        """`act`, or the best of `best_of_n` draws by mean Q."""
+        draws = getattr(self.config, "best_of_n", 1)
+        if draws == 1:
+            return self.act(params, observations, key)
+        candidates = self.act(params, jnp.broadcast_to(observations, (draws, *observations.shape)), key)
+        return best_action(candidates, self.critic(params)(observations, candidates).mean(axis=0))
+
+    def backup(self, batch: Batch, next_values: Array) -> Array:
+        """R + γ^H·m·next_values."""
+        return batch.returns + self.config.discount**self.shapes.horizon * batch.masks * next_values
+
+    def td_target(self, params: Params, batch: Batch, key: Key) -> Array:
+        next_actions = self.next_actions(stop_gradient(params), batch.next_observations, key)
+        next_qs = self.critic(self.targets)(batch.next_observations, next_actions)
+        return self.backup(batch, pessimistic(next_qs, self.config.rho))
+
+    def td_loss(self, params: Params, batch: Batch, key: Key) -> Scalar:
+        qs = self.critic(params)(batch.observations, batch.actions)
+        return regression_loss(qs, self.td_target(params, batch, key), batch)
+
+    # What the training loop calls
+
+    @classmethod
+    def networks(cls, config: AgentConfig) -> dict[str, Network]:
+        declared = inspect.getmembers(cls, lambda member: isinstance(member, Network))
+        return {name: network for name, network in declared if network.when(config)}
+
+    @classmethod
+    @partial(jax.jit, static_argnums=(0, 2, 3))
+    def create(
+        cls, key: Key, shapes: Shapes, config: AgentConfig, standardiser: dict[str, Array] | None = None
+    ) -> Self:
+        params, targets = {}, {}
+        for name, network in cls.networks(config).items():
+            module, widths = network.build(config, shapes)
+            params[name] = module.init(key_for(key, f"init {name}"), *(jnp.zeros((1, n)) for n in widths))["params"]
+            if network.target:
+                targets[name] = params[name]
+        agent = cls(params, targets, {}, {}, jnp.zeros((), jnp.int32), key, standardiser or {}, shapes, config)
+        return agent.replace(
+            opt_states={name: agent.optimizer(name).init(params[name]) for name in params},
+            state=jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), agent.initial_state()),
+        )
+
+    @jax.jit
+    def sample_actions(self, observations: Array, key: Key) -> Array:
+        """A flat chunk of actions for one observation, or for each of a batch."""
+        return self.choose(self.params, self.standardise(observations), key)
+
+    @jax.jit
+    def update(self, batch: Batch, measure: Array | bool = True) -> tuple[Self, Metrics]:
+        """One step of the optimiser. Unless `measure`, the gradient's norm may be left at 0."""
+        names, periods = [*self.params, TARGETS], self.periods()
+        # Each pattern of what is due gets its own branch, so a network that rests costs no backward pass.
+        cycle = [
+            tuple(name for name in names if (count + 1) % periods.get(name, 1) == 0)
+            for count in range(math.lcm(*periods.values()))
+        ]
+        patterns = list(dict.fromkeys(cycle))
+        branches = [partial(type(self)._move, due=due) for due in patterns]
+        index = jnp.array([patterns.index(due) for due in cycle])[self.step % len(cycle)]
+        return jax.lax.switch(index, branches, self, self._standardise_batch(batch), measure)
+
+    def _move(self, batch: Batch, measure: Array, due: tuple[str, ...]) -> tuple[Self, Metrics]:
+        def objective(moving: Params) -> tuple[Scalar, Loss]:
+            loss = self.loss(self.params | moving, batch, key_for(self.key, "update", self.step))
+            return jnp.asarray(sum(loss.terms.values())), loss
+
+        grads, loss = jax.grad(objective, has_aux=True)({name: self.params[name] for name in due if name != TARGETS})
+        if self.config.clip_grad:
+            norm = optax.tree.norm(grads)
+            grads = optax.tree.scale(1 / jnp.maximum(norm, 1), grads)
+        else:
+            norm = jax.lax.cond(measure, lambda: jnp.float32(optax.tree.norm(grads)), lambda: jnp.float32(0))
+        params, opt_states, targets = dict(self.params), dict(self.opt_states), self.targets
+        if TARGETS in due:
+            targets = optax.incremental_update({name: self.params[name] for name in targets}, targets, self.config.tau)
+        for name, grad in grads.items():
+            change, opt_states[name] = self.optimizer(name).update(grad, opt_states[name], params[name])
+            params[name] = optax.apply_updates(params[name], change)
+        state = self.state | self.after_update(loss.notes)
+        moved = self.replace(params=params, targets=targets, opt_states=opt_states, state=state, step=self.step + 1)
+        return moved, {f"loss/{name}": value for name, value in loss.terms.items()} | {"grad_norm": norm}
+
+    def diagnostics(self, batch: Batch, key: Key) -> Metrics:
+        """What is logged beside the losses. It runs at log steps only, and changes nothing."""
+        loss_key, policy_key = jax.random.split(key)
+        batch = self._standardise_batch(batch)
+        notes = self.loss(self.params, batch, loss_key).notes | {n: x for n, x in self.state.items() if x.ndim == 0}
+        if "critic" not in self.params:
+            return notes
+        actions = jnp.stack([batch.actions, self.choose(self.params, batch.observations, policy_key)])
+        qs = self.critic(self.params)(batch.observations, actions)
+        means, spreads = qs.mean(axis=0), qs.std(axis=0)
+        per_window = {"q/data": means[0], "q/spread": spreads[0], "q/policy_gap": means[1] - means[0]}
+        return notes | {
+            name: (batch.valid * x).sum() / jnp.maximum(batch.valid.sum(), 1) for name, x in per_window.items()
+        }
+
+    def predict_value(self, observations: Array, actions: Array) -> Array:
+        return self.critic(self.params)(self.standardise(observations), actions).mean(axis=0)
+
+    def standardise(self, observations: Array) -> Array:
+        if not self.standardiser:
+            return observations
+        return (observations - self.standardiser["mean"]) / self.standardiser["std"]
+
+    def _standardise_batch(self, batch: Batch) -> Batch:
+        return batch._replace(
+            observations=self.standardise(batch.observations),
+            next_observations=self.standardise(batch.next_observations),
+        )

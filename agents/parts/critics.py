@@ -1,0 +1,33 @@
+"""Functions of a critic's values."""
+
+import jax
+import jax.numpy as jnp
+
+from agents.parts.types import Array, Batch, Function, Scalar
+
+
+def pessimistic(qs: Array, rho: float) -> Array:
+    """Q⁻ = mean − rho·std over the members of qs [K, ...]."""
+    variance = qs.var(axis=0)
+    # Where the members agree (always, with one member), the root's infinite slope must not reach the gradient.
+    agree = variance == 0
+    return qs.mean(axis=0) - rho * jnp.where(agree, 0, jnp.sqrt(jnp.where(agree, 1, variance)))
+
+
+def regression_loss(values: Array, targets: Array, batch: Batch) -> Scalar:
+    """The squared error to constant targets, over the valid windows and any members."""
+    return (batch.valid * jnp.square(values - jax.lax.stop_gradient(targets))).mean()
+
+
+def expectile_loss(difference: Array, expectile: float) -> Array:
+    return jnp.where(difference < 0, 1 - expectile, expectile) * jnp.square(difference)
+
+
+def action_gradient(critic: Function, observations: Array, actions: Array, *time: Array | float) -> Array:
+    """∇_a mean Q(s, a) for each row."""
+    return jax.grad(lambda a: critic(observations, a, *time).mean(axis=0).sum())(actions)
+
+
+def best_action(candidates: Array, scores: Array) -> Array:
+    """Of candidates [N, ..., A], the one with the highest of scores [N, ...]."""
+    return jnp.take_along_axis(candidates, scores.argmax(axis=0)[None, ..., None], axis=0)[0]

@@ -1,0 +1,75 @@
+"""How an agent declares its networks, and the kinds that several agents use."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Self, overload
+
+import flax.linen as nn
+import jax.numpy as jnp
+
+from agents.parts.config import AgentConfig
+from agents.parts.layers import MLP
+from agents.parts.types import Array, Function, Params, Shapes
+
+Blueprint = tuple[nn.Module, tuple[int, ...]]  # a module, and the width of each of its inputs
+
+
+@dataclass
+class Network:
+    """Declares a network in an agent's class body, as in `behaviour = Network(flow, target=True)`.
+
+    Then `self.behaviour(params)` is that network as a function, `self.behaviour(stop_gradient(params))` is the same
+    with constant parameters, and `self.behaviour(self.targets)` is its target copy.
+    """
+
+    build: Callable[[Any, Shapes], Blueprint]  # from the agent's config and shapes
+    target: bool = False
+    when: Callable[[Any], bool] = field(default=lambda config: True)  # whether this config builds it at all
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    @overload
+    def __get__(self, agent: None, owner: type) -> Self: ...
+    @overload
+    def __get__(self, agent: object, owner: type) -> Callable[[Params], Function]: ...
+    def __get__(self, agent: Any, owner: type) -> Any:
+        if agent is None:
+            return self
+        module, _ = self.build(agent.config, agent.shapes)
+        return lambda params: partial(module.apply, {"params": params[self.name]})
+
+
+def policy_mlp(config: AgentConfig, output_dim: int | None, **options: Any) -> MLP:
+    return MLP(
+        config.actor_hidden_dims, output_dim, config.actor_layer_norm, compute_dtype=config.compute_dtype, **options
+    )
+
+
+class Value(nn.Module):
+    config: AgentConfig
+    members: int | None = None
+
+    @nn.compact
+    def __call__(self, *inputs: Array | float) -> Array:
+        config = self.config
+        mlp = MLP(
+            config.value_hidden_dims, 1, config.value_layer_norm, self.members, compute_dtype=config.compute_dtype
+        )
+        return jnp.squeeze(mlp(*inputs), -1)
+
+
+def ensemble(config: AgentConfig, shapes: Shapes) -> Blueprint:
+    """Q(s, a) → [K, B]."""
+    return Value(config, config.num_qs), (shapes.observation_dim, shapes.chunk_dim)
+
+
+def state_value(config: AgentConfig, shapes: Shapes) -> Blueprint:
+    """V(s) → [B]."""
+    return Value(config), (shapes.observation_dim,)
+
+
+def flow(config: AgentConfig, shapes: Shapes) -> Blueprint:
+    """v(s, x, t) → [B, A]. After pre-training, every network of this kind starts as the pre-trained flow."""
+    return policy_mlp(config, shapes.chunk_dim), (shapes.observation_dim, shapes.chunk_dim, 1)

@@ -1,0 +1,80 @@
+"""QAM: Q-learning with adjoint matching (Li and Levine, 2026).
+
+The policy flow v_θ is trained to sample π(a | s) ∝ π_β(a | s)·exp(τ·Q(s, a)), where π_β is a behaviour flow v_β fitted
+to the data. The critic's gradient at the end of a noisy path is carried back along it, through v_β alone, and v_θ
+regresses on the result. Nothing is differentiated through the policy's own sampler.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from agents.parts.base import Agent
+from agents.parts.config import FlowConfig, NonNegative
+from agents.parts.critics import action_gradient
+from agents.parts.flows import clip, flow_matching_loss, integrate
+from agents.parts.memoryless import Path, sample_path
+from agents.parts.networks import Network, flow
+from agents.parts.types import Array, Batch, Function, Key, Loss, Params, noted, total
+
+
+class Config(FlowConfig):
+    inv_temp: NonNegative = 1.0  # τ, how far the critic tilts the behaviour; 0 is behaviour cloning
+    clip_grad: bool = True
+
+
+def end_gradient(critic: Function, observations: Array, end: Array) -> Array:
+    """∇_x mean Q(s, clip(x)), which is zero where the clip binds."""
+    return action_gradient(lambda s, x: critic(s, clip(x)), observations, end)
+
+
+def lean_adjoint(behaviour: Function, observations: Array, path: Path, last: Array) -> Array:
+    """g_i = g_{i+1} + h·J_iᵀ·g_{i+1} from g_T = last, where J_i is the Jacobian of the behaviour's drift at x_i."""
+    h = 1 / len(path.times)
+
+    def step(adjoint: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, t = point
+        _, transposed_jacobian = jax.vjp(lambda x: 2 * behaviour(observations, x, t + h) - x / (t + h), x)
+        adjoint = adjoint + h * transposed_jacobian(adjoint)[0]
+        return adjoint, adjoint
+
+    return jax.lax.scan(step, last, (path.points, path.times), reverse=True)[1]
+
+
+def adjoint_matching_loss(path: Path, adjoints: Array, sigmas: Array) -> Loss:
+    """The mean over the batch of Σ_i ‖2·(v_θ − v̄_β)/σ_i + σ_i·g_i‖²."""
+    errors = 2 * path.gaps / sigmas + sigmas * stop_gradient(adjoints)
+    return total(
+        noted(path_kl=path.kl(), adjoint_norm=jnp.linalg.norm(adjoints, axis=-1).mean()),
+        policy=jnp.square(errors).sum(axis=(0, -1)).mean(),
+    )
+
+
+class QAM(Agent):
+    config: Config
+    tuned_as = "qam"
+
+    behaviour = Network(flow, target=True)  # v_β
+    policy = Network(flow)  # v_θ
+
+    def loss(self, params: Params, batch: Batch, key: Key) -> Loss:
+        td_key, flow_key, path_key = jax.random.split(key, 3)
+        path_noise = jax.random.normal(path_key, (self.config.flow_steps, *batch.actions.shape))
+        return total(
+            self.policy_loss(params, batch.observations, path_noise),
+            critic=self.td_loss(params, batch, td_key),
+            behaviour=flow_matching_loss(self.behaviour(params), batch, flow_key),
+        )
+
+    def policy_loss(self, params: Params, observations: Array, noise: Array) -> Loss:
+        behaviour = self.behaviour(self.targets)
+        path = sample_path(self.policy(params), behaviour, observations, noise)
+        last = -self.config.inv_temp * end_gradient(self.critic(self.targets), observations, path.end)
+        return adjoint_matching_loss(path, lean_adjoint(behaviour, observations, path, last), path.sigmas)
+
+    def flow_actions(self, params: Params, observations: Array, noise: Array) -> Array:
+        velocity = self.policy(params) if self.config.inv_temp > 0 else self.behaviour(params)
+        return integrate(velocity, observations, noise, self.config.flow_steps)
+
+    def act(self, params: Params, observations: Array, key: Key) -> Array:
+        return self.flow_actions(params, observations, self.noise(observations, key))

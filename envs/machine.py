@@ -1,0 +1,35 @@
+"""What this job may use, which on a cluster is less than the node has."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+
+def _cgroup_values(name: str) -> Iterator[list[str]]:
+    """The fields of a control file, in this process's cgroup and each one above it."""
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, group = line.split(":", 2)
+            for level in (Path(group), *Path(group).parents):
+                with contextlib.suppress(OSError):
+                    yield Path(f"/sys/fs/cgroup/{controller}/{level}/{name}").read_text().split()
+
+
+def usable_cores() -> int:
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    for variable in ("QAM_CORES", "SLURM_CPUS_PER_TASK"):
+        if os.environ.get(variable, "").isdigit():
+            limits.append(int(os.environ[variable]))
+    limits += [math.ceil(int(quota) / int(period)) for quota, period in _cgroup_values("cpu.max") if quota != "max"]
+    return max(1, min(limits))
+
+
+def usable_memory() -> int:
+    limits = [psutil.virtual_memory().available]
+    for name in ("memory.max", "memory.limit_in_bytes"):
+        limits += [int(value) for (value,) in _cgroup_values(name) if value.isdigit()]
+    return int(min(limits))
