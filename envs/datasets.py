@@ -111,9 +111,15 @@ class DatasetFile:
             ).items():
                 if self._headers[name].width != width:
                     self._refuse(
-                        f"`{name}` has {self._headers[name].width} values a row, but {self._env.task.name} has {width}. "
-                        "The data is from another environment: check --env and --dataset."
+                        f"`{name}` has {self._headers[name].width} values a row, but {self._env.task.name} has "
+                        f"{width}. The data is from another environment: check --env and --dataset."
                     )
+
+    @property
+    def capacity(self) -> tuple[int, int]:
+        """The most observations and transitions that `load` can give."""
+        transitions = int(self.rows * self._proportion)
+        return min(2 * transitions, 2 * self.rows if "next_observations" in self._names else self.rows) + 1, transitions
 
     @property
     def bytes_needed(self) -> int:

@@ -28,7 +28,7 @@ class WorkerDied(RuntimeError):
 class Worker:
     """Builds `factory(*args)` in a new process. Each `send` calls one of its methods, and `receive` has the result."""
 
-    def __init__(self, factory: Callable[..., Any], *args: Any) -> None:
+    def __init__(self, factory: Callable[..., Any], *args: Any, quiet: bool = False) -> None:
         self._connection, theirs = Pipe()
         # The child inherits this mask: a signal to the whole job is for the parent, which saves and then ends it.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
@@ -37,6 +37,7 @@ class Worker:
                 [sys.executable, "-P", "-m", "envs.workers", str(theirs.fileno()), str(os.getpid())],
                 pass_fds=[theirs.fileno()],
                 stdin=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL if quiet else None,
                 env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
             )
         finally:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from agents.parts.types import Array, Function, Key, Scalar
+from agents.parts.types import Array, Function, Scalar
 
 
 class Path(NamedTuple):

@@ -1,0 +1,48 @@
+"""Presets are settings and nothing else: every run takes the same path through the code."""
+
+from typing import Any
+
+_QUICKSTART = {
+    "env": "cube-single-play",
+    "dataset": "generated",
+    "generate_episodes": 100,
+    "standardize_observations": True,
+    "offline_steps": 16_000,
+    "online_steps": 8000,
+    "start_training": 1000,
+    "log_interval": 1000,
+    "eval_interval": 4000,
+    "agent.lr": 1e-3,
+    "agent.batch_size": 128,
+    "agent.discount": 0.98,
+    "agent.tau": 0.01,
+    "agent.num_qs": 2,
+    "agent.actor_hidden_dims": (128, 128, 128),
+    "agent.value_hidden_dims": (128, 128),
+    "agent.flow_steps": 5,
+    "agent.diffusion_steps": 5,
+}
+_DEBUG = {
+    "env": "cube-single-play",
+    "dataset": "generated",
+    "generate_episodes": 2,
+    "offline_steps": 100,
+    "online_steps": 100,
+    "start_training": 20,
+    "log_interval": 25,
+    "eval_interval": 100,
+    "eval_episodes": 2,
+    "save_interval": 50,
+    "agent.batch_size": 16,
+    "agent.num_qs": 2,
+    "agent.actor_hidden_dims": (16, 16),
+    "agent.value_hidden_dims": (16, 16),
+    "agent.flow_steps": 3,
+    "agent.diffusion_steps": 3,
+}
+
+# An agent skips the keys that it doesn't have.
+PRESETS: dict[str, dict[str, Any]] = {"paper": {}, "quickstart": _QUICKSTART, "debug": _DEBUG}
+
+# Where the paper's tuned values don't suit a preset's scale.
+PRESET_VALUES: dict[str, dict[str, dict[str, Any]]] = {"quickstart": {}}

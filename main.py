@@ -1,0 +1,70 @@
+"""Trains an agent offline, then online: python main.py --agent=qam --env=cube-triple-play"""
+
+import shlex
+from collections.abc import Sequence
+
+from ml_collections import ConfigDict
+
+from envs.errors import command
+from envs.names import parse_task
+from envs.progress import say
+from utils.agent_files import load_agent
+from utils.background import StopRequest
+from utils.config import resolve
+from utils.endings import run_command
+from utils.flags import help_text, parse_flags
+from utils.values import to_json
+
+
+def main(argv: Sequence[str]) -> None:
+    stop = StopRequest()
+    stop.listen()
+    flags = parse_flags(argv)
+    if "help" in flags:
+        agent = load_agent(flags["agent"]) if "agent" in flags else None
+        print(help_text(agent.name, agent.config_class) if agent else help_text())
+    elif "print_config" in flags:
+        print(to_json(resolve(flags).to_dict()))
+    else:
+        train(resolve(flags), stop, rerun=f"{command('train')} {shlex.join(argv)}")
+
+
+def train(config: ConfigDict, stop: StopRequest, rerun: str) -> None:
+    # Imported here, so that --help and a mistyped flag don't wait for JAX and the simulator.
+    from envs.environment import Environment
+    from utils.device import configure_jax
+    from utils.overview import describe_run
+    from utils.run import Run, find_data
+    from utils.run_folder import RunFolder, agent_sources
+    from utils.schedule import phases
+    from utils.starts import check_start
+
+    # The agent
+    agent = load_agent(config.agent_name)
+    code = agent_sources(config, agent)
+    configure_jax(config.deterministic, config.disable_jit)
+    check_start(config, agent)
+    say(describe_run(config, agent))
+
+    # The environment and its data
+    task = parse_task(config.env)
+    env = Environment(task, config.sparse) if task.has_simulator else None
+    data = find_data(config, task, env, rerun)
+
+    # The run's folder: the same settings, data and code lead to the same one
+    folder = RunFolder(config, agent, code, data.describe())
+    run = Run(config, agent, data, folder)
+    if run.is_finished():
+        say("This run is finished. To go further, raise --online_steps.")
+    else:
+        say(f"Folder  {folder.path}")
+        pretrain, offline, online = phases(config)
+        with run.training(task, env, stop) as trainer:
+            trainer.train(pretrain)
+            trainer.train(offline)
+            trainer.train(online)
+    run.conclude()
+
+
+if __name__ == "__main__":
+    run_command(main)

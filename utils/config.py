@@ -1,0 +1,147 @@
+"""From flags to a run's config. Settings are flat, as flags name them: `seed`, `agent.lr`."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import MISSING, fields
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from configs.domains import PAPER_DOMAINS, protocol, tuned_domain
+from configs.presets import PRESET_VALUES, PRESETS
+from configs.run import IDENTITY, SETTINGS
+from configs.tuned import TUNED, tuned_values
+from envs.errors import UserError, suggest
+from envs.names import Task, parse_task
+from envs.sources import KINDS
+from utils.agent_files import AgentFile, agent_names, find_agent, load_agent
+from utils.records import read_record
+from utils.values import read_value, show
+
+Settings = dict[str, Any]
+
+_DATA = ("dataset", "data_dir", "generate_episodes")
+_PROTOCOL = (*(name for name in IDENTITY if name not in ("env", "seed")), "online_steps", "eval_episodes")
+
+
+def flatten(config: Mapping[str, Any]) -> Settings:
+    """The inverse of `resolve`, for a config as a plain dictionary."""
+    top = {name: value for name, value in config.items() if name in SETTINGS}
+    return top | {"agent": config["agent_name"]} | {f"agent.{key}": value for key, value in config["agent"].items()}
+
+
+def resolve(flags: Mapping[str, Any]) -> ConfigDict:
+    """Later wins: defaults, the domain's protocol, the paper's tuned values, the preset, an earlier run's, flags."""
+    given = {name: _read(name, value) for name, value in flags.items() if name in SETTINGS}
+    given = _inherited(given) | given | {name: value for name, value in flags.items() if name.startswith("agent.")}
+    preset_name = given.get("preset", "paper")
+    preset = PRESETS[preset_name]
+    env = given.get("env") or preset.get("env")
+    if not env:
+        raise UserError("No environment was given. Pass one, as in --env=cube-triple-play, or try --preset=quickstart.")
+    task = parse_task(env, given.get("task"))
+    agent = load_agent(given.get("agent", SETTINGS["agent"].default))
+    settings = paper_settings(agent, task)
+    settings["data_dir"] = os.environ.get("QAM_DATA_DIR") or settings["data_dir"]
+    preset = preset | PRESET_VALUES.get(preset_name, {}).get(agent.agent_class.tuned_as, {})
+    settings |= {name: value for name, value in preset.items() if name in settings}
+    if not agent.agent_class.trains_offline:
+        settings["offline_steps"] = 0
+    settings |= given | {"env": task.name, "task": task.number or None}
+    keys = {name[6:]: value for name, value in settings.items() if name.startswith("agent.")}
+    config = ConfigDict({name: _read(name, settings[name]) for name in SETTINGS if name != "agent"})
+    config.agent_name = agent.reference
+    config.agent = ConfigDict({key: _read_key(agent, key, value) for key, value in keys.items()})
+    for name in ("dataset", "pretrained", "init_from"):  # so that a run resumes from any working folder
+        if config[name] and not (name == "dataset" and config[name] in KINDS):
+            config[name] = os.path.abspath(os.path.expanduser(config[name]))
+    if not task.has_simulator and not {"online_steps", "eval_episodes"} <= given.keys():
+        config.update({name: 0 for name in ("online_steps", "eval_episodes") if name not in given})
+    _check(config, task)
+    return config.lock()
+
+
+def paper_settings(agent: AgentFile, task: Task) -> Settings:
+    domain = tuned_domain(task)
+    settings = {name: setting.default for name, setting in SETTINGS.items()}
+    for key in fields(agent.config_class):
+        if key.default is MISSING:
+            raise UserError(
+                f"The key {key.name} of {agent.path} has no default. Give it one: `{key.name}: float = 1.0`."
+            )
+        settings[f"agent.{key.name}"] = key.default
+    tuned = protocol(domain) | tuned_values(agent.agent_class.tuned_as, domain)
+    settings |= {name: value for name, value in tuned.items() if name in settings}
+    return settings if agent.agent_class.trains_offline else settings | {"offline_steps": 0}
+
+
+def _read(name: str, value: Any) -> Any:
+    return read_value(name, value, SETTINGS[name].kind)
+
+
+def _read_key(agent: AgentFile, key: str, value: Any) -> Any:
+    if key in agent.key_kinds:
+        return read_value(f"agent.{key}", value, agent.key_kinds[key])
+    if key in SETTINGS:
+        raise UserError(f"{key} is a setting of the run, not a key of {agent.name}. Write --{key}={show(value)}.")
+    owners = [name for name in agent_names() if f"\n    {key}:" in find_agent(name).read_text(errors="replace")]
+    if owners:
+        raise UserError(
+            f"{agent.name} has no key {key}, which belongs to {', '.join(owners)}. Choose such an agent, or drop the "
+            f"flag: --agent={agent.name} --help lists its keys."
+        )
+    raise UserError(f"{agent.name} has no key {key}. {suggest(key, agent.key_kinds, '--agent.')}")
+
+
+def _inherited(given: Settings) -> Settings:
+    """A resumed run keeps all its settings. A fine-tuning run takes those that made the offline phase."""
+    source = given.get("resume") or given.get("init_from")
+    if not source:
+        return {}
+    stored = flatten(read_record(Path(source).expanduser())["config"])
+    if not given.get("resume"):
+        if given.get("offline_steps", stored["offline_steps"]) != stored["offline_steps"]:
+            raise UserError(f"--init_from starts at that run's step {stored['offline_steps']}. Drop --offline_steps.")
+        wanted = {*IDENTITY, *_DATA, "preset", "agent"} - {"pretrain_steps"}
+        stored = {name: value for name, value in stored.items() if name in wanted or name.startswith("agent.")}
+    if "env" in given or "task" in given:
+        task = parse_task(stored["env"])
+        stored |= {"env": task.domain or task.name, "task": None}
+    if "agent" in given:
+        kinds = load_agent(given["agent"]).key_kinds
+        return {name: value for name, value in stored.items() if not name.startswith("agent.") or name[6:] in kinds}
+    return stored
+
+
+def _check(config: ConfigDict, task: Task) -> None:
+    if not task.has_simulator and (config.online_steps or config.eval_episodes):
+        raise UserError(
+            "--env=none can't run episodes. Drop --online_steps and --eval_episodes, or name an environment."
+        )
+    if not task.domain and config.dataset in KINDS:
+        raise UserError(f"Only OGBench has {config.dataset} data. For --env={task.name}, pass --dataset=FILE.npz.")
+    if config.video_episodes > config.eval_episodes:
+        raise UserError(f"Videos are of evaluation episodes. Raise --eval_episodes to {config.video_episodes} or more.")
+    if sum(bool(config[name]) for name in ("pretrain_steps", "pretrained", "init_from")) > 1:
+        raise UserError("--pretrain_steps, --pretrained and --init_from each say how the run starts. Give only one.")
+
+
+def departures(config: ConfigDict) -> dict[str, dict[str, Any]]:
+    """Each setting that is not the paper's for this agent and domain, with both values."""
+    paper = paper_settings(load_agent(config.agent_name), parse_task(config.env))
+    ours = flatten(config.to_dict())
+    names = ["dataset", "pretrained", *_PROTOCOL, *(name for name in ours if name.startswith("agent."))]
+    return {name: {"run": ours[name], "paper": paper[name]} for name in names if ours[name] != paper[name]}
+
+
+def provenance(config: ConfigDict) -> str:
+    """Whose tuned values the run takes."""
+    agent, task = load_agent(config.agent_name), parse_task(config.env)
+    tuned_as, domain = agent.agent_class.tuned_as, tuned_domain(task)
+    if tuned_as not in TUNED or domain is None:
+        borrowed = f", with the protocol of {domain}" if domain and task.domain != domain else ""
+        return f"its file's defaults: the paper did not tune {'this agent' if domain else 'on this task'}{borrowed}"
+    values = ", ".join(f"{name[6:]}={show(value)}" for name, value in tuned_values(tuned_as, domain).items())
+    borrowed = "" if task.domain in PAPER_DOMAINS else f", borrowed as the paper did not tune on {task.domain}"
+    return f"the tuned values of {tuned_as} on {domain} ({values}){borrowed}"

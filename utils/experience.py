@@ -1,0 +1,118 @@
+"""The online half of the replay buffer, and the episode that is filling it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from agents.parts.types import Shapes
+from envs.environment import Environment
+from envs.progress import say
+from envs.seeds import episode_seed
+from utils.checkpoints import Checkpoint
+from utils.replay import FIELDS, Store, empty_dataset, padded
+
+EXPECTED_EPISODE = 100  # room is made for this many steps an episode, and grows if they are shorter
+
+
+class Experience:
+    """The host keeps its own copy of `store`, so a checkpoint never has to read it back from the device."""
+
+    def __init__(self, env: Environment | None, shapes: Shapes, seed: int, capacity: int) -> None:
+        self._env, self._shapes, self._seed = env, shapes, seed
+        capacity = max(capacity, 1)
+        self._data = empty_dataset(shapes, capacity + capacity // EXPECTED_EPISODE + shapes.horizon + 2, capacity)
+        self.size = self._episodes = 0  # transitions, and finished episodes
+        self._episode_start = 0  # the first transition of the episode under way
+        self._chunk = np.zeros((0, shapes.action_dim), np.float32)  # actions chosen and not yet taken
+        self._recent: list[tuple[float, float | None]] = []  # return and success of the episodes since the last log
+        self.nothing = self._as_fresh(0)
+        self._upload()
+
+    @property
+    def _row(self) -> int:
+        """Of the current observation. Each finished episode has one more row than transitions."""
+        return self.size + self._episodes
+
+    def _upload(self) -> None:
+        arrays = (jnp.array(getattr(self._data, name)) for name in FIELDS)
+        self.store = Store(*arrays, size=jnp.array(np.int32(self.size)))
+
+    def _simulator(self) -> Environment:
+        assert self._env is not None
+        return self._env
+
+    def _reset(self) -> np.ndarray:
+        return self._simulator().reset(episode_seed(self._seed, "online", self._episodes))
+
+    def collect(self, choose: Callable[[np.ndarray], jax.Array | np.ndarray], limit: int) -> Store:
+        """Steps to the end of the chunk or the episode, or `limit` times. Pass the result to `run_updates`."""
+        data, first = self._data, self.size
+        if self._row + self._shapes.horizon + 1 >= len(data.observations):
+            data.observations = padded(data.observations, 2 * len(data.observations))
+            self._upload()
+        if self.size == self._episode_start:
+            data.observations[self._row] = self._reset()
+        if len(self._chunk) == 0:
+            self._chunk = np.asarray(choose(data.observations[self._row])).reshape(-1, self._shapes.action_dim)
+        while len(self._chunk) and self.size - first < limit:
+            action, self._chunk = self._chunk[0], self._chunk[1:]
+            step, index = self._simulator().step(action), self.size
+            data.rows[index], data.actions[index], data.rewards[index] = self._row, action, step.reward
+            data.masks[index], data.terminals[index] = not step.terminated, step.done
+            data.observations[self._row + 1] = step.observation
+            self.size += 1
+            if step.done:
+                self._recent.append((float(data.rewards[self._episode_start : self.size].sum()), step.success))
+                self._end_episode()
+        return self._as_fresh(first)
+
+    def _end_episode(self) -> None:
+        self._data.terminals[self.size - 1] = True
+        self._episodes, self._episode_start, self._chunk = self._episodes + 1, self.size, self._chunk[:0]
+
+    def _as_fresh(self, first: int) -> Store:
+        horizon, count, row = self._shapes.horizon, self.size - first, self._data.rows[first]
+        arrays = {name: padded(getattr(self._data, name)[first : self.size], horizon) for name in FIELDS[1:]}
+        observations = padded(self._data.observations[row : row + count + 1], horizon + 1)
+        return Store(observations=observations, size=np.int32(count), **arrays)  # type: ignore[arg-type]
+
+    def take_metrics(self) -> dict[str, float]:
+        """Means over the episodes that ended since the last call."""
+        recent, self._recent = self._recent, []
+        columns = {"online/return": [x for x, _ in recent], "online/success": [x for _, x in recent if x is not None]}
+        return {"online/episodes": self._episodes} | {name: float(np.mean(xs)) for name, xs in columns.items() if xs}
+
+    def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Views, not copies: what is already written never changes."""
+        rows = self._row + (self.size > self._episode_start)
+        arrays = {name: getattr(self._data, name)[: rows if name == "observations" else self.size] for name in FIELDS}
+        facts = {"episodes": self._episodes, "episode_start": self._episode_start, "recent": list(self._recent)}
+        return facts, {f"online/{name}": array for name, array in (arrays | {"chunk": self._chunk}).items()}
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        facts = checkpoint.facts["online"]
+        for name in FIELDS:
+            stored = checkpoint.arrays[f"online/{name}"]
+            setattr(
+                self._data,
+                name,
+                padded(stored, max(len(stored) + (name == "observations"), len(getattr(self._data, name)))),
+            )
+        self.size, self._chunk = len(checkpoint.arrays["online/rows"]), checkpoint.arrays["online/chunk"]
+        self._episodes, self._episode_start = facts["episodes"], facts["episode_start"]
+        self._recent = [tuple(episode) for episode in facts["recent"]]
+        if self.size > self._episode_start and not self._replay_episode():
+            say("The simulator did not repeat the episode under way, so a new one starts: this resume is not exact.")
+            self._end_episode()
+        self._upload()
+
+    def _replay_episode(self) -> bool:
+        self._reset()
+        for action in self._data.actions[self._episode_start : self.size]:
+            step = self._simulator().step(action)
+            if step.done:
+                return False
+        return np.array_equal(step.observation, self._data.observations[self._row])

@@ -1,0 +1,39 @@
+"""The lines that a run starts with."""
+
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from envs.names import Task
+from utils.agent_files import AgentFile
+from utils.config import departures, provenance
+from utils.device import describe_device, unused_gpu_warning
+from utils.values import show
+
+
+def describe_run(config: ConfigDict, agent: AgentFile) -> str:
+    changed = [f"{name}={show(both['run'])}" for name, both in departures(config).items()]
+    lines = [
+        f"Agent   {agent.name}, starting from {provenance(config)}",
+        f"Task    {config.env}, seed {config.seed}, chunks of {config.horizon_length}",
+        f"Device  {describe_device()}",
+        f"Departs from the paper in: {' '.join(changed)}" if changed else "Follows the paper's protocol.",
+        unused_gpu_warning(),
+    ]
+    return "\n".join(filter(None, lines))
+
+
+def describe_data(facts: dict[str, Any], counts: dict[str, Any], task: Task) -> str:
+    line = f"Data    {counts['transitions']:,} transitions, {counts['episodes']:,} episodes"
+    line += f", {counts['successes']:,} successes" if task.domain or counts["successes"] else ""
+    line += f", in the first of {facts['shards']} shards" if facts["shards"] > 1 else ""
+    line += " (generated here, not OGBench's official data)" if facts["generated"] else f" ({facts['path']})"
+    return "\n".join(filter(None, [line, no_success_warning(counts, task)]))
+
+
+def no_success_warning(counts: dict[str, Any], task: Task) -> str:
+    if counts["successes"] or not task.domain:
+        return ""
+    return (
+        "Warning: no transition here solves this task, so no reward leads to its goal. Use more data, or another task."
+    )

@@ -1,0 +1,54 @@
+"""A run folder's `config.json` and `status.json`. Nothing here imports JAX, so that thousands read quickly."""
+
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from envs.errors import UserError
+from envs.files import write_text
+from utils.values import to_json
+
+FORMAT_VERSION = 1
+RECORD, STATUS = "config.json", "status.json"
+
+
+def require_format(version: Any, newest: int, path: Path) -> None:
+    if not isinstance(version, int) or version > newest:
+        raise UserError(f"{path} has format {version}, and this version of QAM reads up to {newest}. Upgrade QAM.")
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    try:
+        record = json.loads((folder / RECORD).read_bytes())
+        version, _ = record["format_version"], record["config"]
+    except (FileNotFoundError, NotADirectoryError):
+        inside = next(find_runs(folder), None)
+        remedy = f"Did you mean {inside}?" if inside else "Give the folder that a run printed when it started."
+        raise UserError(f"{folder} is not a run folder: it has no {RECORD}. {remedy}") from None
+    except (ValueError, KeyError, TypeError):
+        raise UserError(
+            f"{folder / RECORD} is damaged or is not a run's. Restore it, or move the folder away."
+        ) from None
+    require_format(version, FORMAT_VERSION, folder)
+    return record
+
+
+def write_json(path: Path, data: dict[str, Any]) -> None:
+    write_text(path, to_json(data) + "\n")
+
+
+def read_status(folder: Path) -> dict[str, Any]:
+    """`state` is running, stopped, failed, diverged or finished. A killed run is left as running."""
+    try:
+        return dict(json.loads((folder / STATUS).read_bytes()))
+    except (FileNotFoundError, ValueError):
+        return {"state": "running"}
+
+
+def find_runs(root: Path) -> Iterator[Path]:
+    for folder, subfolders, files in os.walk(root, followlinks=True):
+        subfolders[:] = [] if RECORD in files else sorted(name for name in subfolders if not name.startswith("."))
+        if RECORD in files:
+            yield Path(folder)

@@ -1,0 +1,165 @@
+"""Which folder a run belongs in, and what is recorded there."""
+
+import contextlib
+import json
+import platform
+import re
+import shutil
+import subprocess
+import uuid
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from ml_collections import ConfigDict
+
+from configs.run import IDENTITY
+from envs.errors import UserError
+from envs.files import UNFINISHED, write_text
+from envs.progress import say
+from utils.agent_code import collect_sources, fingerprint, stored_name
+from utils.agent_files import ROOT, AgentFile
+from utils.config import departures, flatten
+from utils.identity import Identity, differences, digest
+from utils.records import FORMAT_VERSION, RECORD, STATUS, read_record, read_status, write_json
+
+PACKAGES = ("jax", "jaxlib", "flax", "optax", "numpy", "ogbench", "mujoco", "gymnasium", "ml_collections")
+COMMIT_FILE = "COMMIT"  # in a sweep's snapshot of the code, which is no git checkout
+
+
+class RunFolder:
+    """Holds the folder's lock for as long as the process lives."""
+
+    def __init__(self, config: ConfigDict, agent: AgentFile, sources: dict[str, bytes], data: dict[str, Any]) -> None:
+        self._config, self._sources, self.data = config, sources, data
+        self._facts = {
+            "config": config.to_dict(),
+            "identity": _identity(config, sources, data),
+            "agent": {
+                "name": agent.name,
+                "file": stored_name(agent.path, agent.path),
+                "tuned_as": agent.agent_class.tuned_as,
+            },
+            "data": data,
+            "departures": departures(config),
+        }
+        try:
+            self.path = Path(config.resume).expanduser() if config.resume else self._find_or_make(agent.name)
+            self._lock = FileLock(self.path / ".lock")
+            self._lock.acquire(timeout=1)
+        except Timeout:
+            raise UserError(f"Another process is training {self.path}. Stop it, or choose another --seed.") from None
+        except OSError as error:
+            raise UserError(f"Can't write to {error.filename}: {error.strerror}. Choose another --save_dir.") from None
+        self.record, self.status = read_record(self.path), read_status(self.path)
+        for leftover in list(self.path.rglob(f".*{UNFINISHED}")):
+            shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
+
+    def _find_or_make(self, agent_name: str) -> Path:
+        config, identity = self._config, self._facts["identity"]
+        env = re.sub(r"[^\w.-]", "_", config.env)
+        parent = Path(config.save_dir).expanduser() / config.run_group / env / agent_name
+        parent.mkdir(parents=True, exist_ok=True)
+        name = f"seed{config.seed}-{digest(identity)}"
+        with FileLock(parent / f".seed{config.seed}.lock"):
+            # By what each sibling has recorded and not by its name, as --resume can change a run's identity.
+            changes = {}
+            for sibling in sorted(parent.glob(f"seed{config.seed}-*")):
+                try:
+                    changes[sibling] = differences(read_record(sibling)["identity"], identity)
+                except UserError:
+                    if sibling.name == name:
+                        raise
+            nearest = min(changes, key=lambda sibling: len(changes[sibling]), default=None)
+            if nearest and not changes[nearest]:
+                return nearest
+            if nearest:
+                say(f"This is a new run, beside {nearest.name}. It differs in: {'; '.join(changes[nearest])}.")
+            while (parent / name).exists():
+                name += "b"
+            self._make(parent / name)
+        return parent / name
+
+    def _make(self, path: Path) -> None:
+        staging = path.with_name(f".{path.name}{UNFINISHED}")
+        shutil.rmtree(staging, ignore_errors=True)
+        self._copy_code(staging / "agents")
+        record = {"format_version": FORMAT_VERSION, **self._facts, **_software(), "changes": []}
+        write_json(staging / RECORD, record | {"id": uuid.uuid4().hex[:12], "created": _now()})
+        staging.rename(path)
+
+    def _copy_code(self, folder: Path) -> None:
+        for name, source in self._sources.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            write_text(folder / name, source.decode(errors="surrogateescape"))
+
+    def record_start(self, step: int) -> None:
+        """Brings the record up to this command, noting what changed at `step`."""
+        old, new = self.record["identity"], self._facts["identity"]
+        changes = differences(old, new)
+        if changes:
+            say(f"Resuming with changes, which config.json records: {'; '.join(changes)}.")
+        if old["code"] != new["code"]:
+            self._replace_code(step)
+        software = _software()
+        changes += differences(self.record["packages"], software["packages"])
+        entry = [{"step": step, "time": _now(), "what": changes}] if changes else []
+        self.record |= self._facts | {"packages": software["packages"], "changes": self.record["changes"] + entry}
+        write_json(self.path / RECORD, self.record)
+        self.set_status("running", step=step)
+
+    def _replace_code(self, step: int) -> None:
+        staging, earlier = self.path / f".agents{UNFINISHED}", self.path / f"agents-until-{step}"
+        self._copy_code(staging)
+        if not earlier.exists():
+            (self.path / "agents").rename(earlier)
+        shutil.rmtree(self.path / "agents", ignore_errors=True)
+        staging.rename(self.path / "agents")
+        self.record.setdefault("earlier_code", {}).setdefault(str(step), self.record["agent"]["file"])
+
+    def set_status(self, state: str, **facts: Any) -> None:
+        kept = {name: value for name, value in self.status.items() if name != "error"}
+        self.status = kept | {"state": state, "time": _now(), **facts}
+        write_json(self.path / STATUS, self.status)
+
+
+def agent_sources(config: ConfigDict, agent: AgentFile) -> dict[str, bytes]:
+    """Read these straight after the import, so that the copy is the code that runs even if the user edits on."""
+    cloning = collect_sources(ROOT / "agents/parts/cloning.py") if config.pretrain_steps else {}
+    return cloning | collect_sources(agent.path)
+
+
+def _identity(config: ConfigDict, sources: dict[str, bytes], data: dict[str, Any]) -> Identity:
+    settings = flatten(config.to_dict())
+    identity = {name: value for name, value in settings.items() if name in IDENTITY or name.startswith("agent.")}
+    if data["shards"] == 1:
+        del identity["dataset_replace_interval"]
+    resumed = read_record(Path(config.resume).expanduser()) if config.resume else None
+    for origin in ("pretrained", "init_from"):
+        if resumed and config[origin] and resumed["config"][origin] == config[origin]:
+            identity[origin] = resumed["identity"][origin]  # that run may be gone by now
+        elif config[origin]:
+            identity[origin] = digest(read_record(Path(config[origin]))["identity"])
+    code = {name: fingerprint(source) for name, source in sources.items()}
+    return json.loads(json.dumps(identity | {"data": data["checksum"], "code": code}))
+
+
+def git_commit() -> str | None:
+    if (ROOT / COMMIT_FILE).is_file():
+        return (ROOT / COMMIT_FILE).read_text().strip() or None
+    with contextlib.suppress(OSError, subprocess.SubprocessError):
+        if (ROOT / ".git").exists():
+            describe = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
+            return subprocess.run(describe, cwd=ROOT, capture_output=True, text=True, check=True).stdout.strip()
+    return None
+
+
+def _software() -> dict[str, Any]:
+    packages = {"python": platform.python_version()} | {name: metadata.version(name) for name in PACKAGES}
+    return {"packages": packages, "git_commit": git_commit()}
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
