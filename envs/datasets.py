@@ -11,6 +11,7 @@ from envs.environment import Environment, Spaces, sparse_reward
 from envs.errors import UserError, human_size
 from envs.generate import LABEL
 from envs.machine import usable_memory
+from envs.names import Task
 from envs.npz import BLOCK_ROWS, NpzReader
 
 ACTION_LIMIT = 1 - 1e-5
@@ -51,6 +52,14 @@ class Dataset:
         mean = sum(self.observations[rows].sum(axis=0, dtype=np.float64) for rows in blocks) / len(self)
         std = np.sqrt(sum(np.square(self.observations[rows] - mean).sum(axis=0) for rows in blocks) / len(self))
         return {"mean": np.asarray(mean, np.float32), "std": np.where(std < 1e-6, 1, std).astype(np.float32)}
+
+
+def no_success_warning(counts: dict[str, Any], task: Task) -> str:
+    if counts["successes"] or not task.domain:
+        return ""
+    return (
+        "Warning: no transition here solves this task, so no reward leads to its goal. Use more data, or another task."
+    )
 
 
 class DatasetFile:

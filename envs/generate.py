@@ -45,7 +45,10 @@ def generate(task: Task, data_dir: Path, episodes: int, seed: int = 0, shards: i
     folder = path if shards else path.parent
     with sole_writer(folder):
         if not path.exists():
-            say(f"Generating {episodes:,} episodes of {task.domain} with OGBench's oracles, into {folder}")
+            say(
+                f"Generating {episodes:,} episodes of {task.domain} with OGBench's oracles, into {folder}",
+                to_stderr=True,
+            )
             _generate_folder(task, folder, episodes, seed, shards, workers or usable_cores())
     return path
 

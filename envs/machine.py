@@ -3,6 +3,8 @@
 import contextlib
 import math
 import os
+import re
+import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -33,3 +35,12 @@ def usable_memory() -> int:
     for name in ("memory.max", "memory.limit_in_bytes"):
         limits += [int(value) for (value,) in _cgroup_values(name) if value.isdigit()]
     return int(min(limits))
+
+
+def nvidia_gpus() -> list[str]:
+    """Their names, as the driver lists them."""
+    try:
+        listed = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, timeout=10).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        return []
+    return re.findall(r"^GPU \d+: (.+?)(?: \(UUID.*)?$", listed, re.MULTILINE)

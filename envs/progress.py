@@ -45,7 +45,8 @@ class Progress:
             print(line, file=sys.stderr, flush=True)
 
 
-def say(message: str) -> None:
+def say(message: str, to_stderr: bool = False) -> None:
     """Prints a line without tearing a progress bar."""
-    tqdm.write(message)
-    sys.stdout.flush()
+    stream = sys.stderr if to_stderr else sys.stdout
+    tqdm.write(message, stream)
+    stream.flush()

@@ -32,7 +32,6 @@ class Camera:
             if index % FRAME_SKIP == 0 or index == len(actions):
                 frames.append(self._env.render())
         rate = self._env.frames_per_second / FRAME_SKIP
-        path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_write(path) as file:
             file.write(
                 imageio.imwrite("<bytes>", frames, extension=".mp4", plugin="FFMPEG", fps=rate, macro_block_size=2)

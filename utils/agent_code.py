@@ -1,7 +1,9 @@
 """The source that an agent is made of: its file, its parents and its parts."""
 
 import ast
+import contextlib
 import hashlib
+import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,7 @@ from typing import Any
 from utils.agent_files import AGENTS, ROOT
 
 OWN_FOLDER = "own"  # in a run's agents/, for files from outside the package
+COMMIT_FILE = "COMMIT"  # in a sweep's snapshot of the code, which is no git checkout
 
 
 def stored_name(path: Path, agent_path: Path) -> str:
@@ -63,3 +66,13 @@ def _syntax(node: Any) -> Any:
 
 def _is_docstring(node: Any) -> bool:
     return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant) and isinstance(node.value.value, str)
+
+
+def git_commit() -> str | None:
+    if (ROOT / COMMIT_FILE).is_file():
+        return (ROOT / COMMIT_FILE).read_text().strip() or None
+    with contextlib.suppress(OSError, subprocess.SubprocessError):
+        if (ROOT / ".git").exists():
+            describe = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
+            return subprocess.run(describe, cwd=ROOT, capture_output=True, text=True, check=True).stdout.strip()
+    return None

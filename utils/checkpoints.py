@@ -73,7 +73,6 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         "sha256": _checksum(checkpoint.facts, arrays),
         "facts": checkpoint.facts,
     }
-    path.parent.mkdir(exist_ok=True)
     with atomic_write(path) as file:
         np.savez(file, allow_pickle=False, **{HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8)}, **arrays)
 

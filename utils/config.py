@@ -52,7 +52,7 @@ def resolve(flags: Mapping[str, Any]) -> ConfigDict:
     keys = {name[6:]: value for name, value in settings.items() if name.startswith("agent.")}
     config = ConfigDict({name: _read(name, settings[name]) for name in SETTINGS if name != "agent"})
     config.agent_name = agent.reference
-    config.agent = ConfigDict({key: _read_key(agent, key, value) for key, value in keys.items()})
+    config.agent = ConfigDict({key: read_key(agent, key, value) for key, value in keys.items()})
     for name in ("dataset", "pretrained", "init_from"):  # so that a run resumes from any working folder
         if config[name] and not (name == "dataset" and config[name] in KINDS):
             config[name] = os.path.abspath(os.path.expanduser(config[name]))
@@ -80,7 +80,7 @@ def _read(name: str, value: Any) -> Any:
     return read_value(name, value, SETTINGS[name].kind)
 
 
-def _read_key(agent: AgentFile, key: str, value: Any) -> Any:
+def read_key(agent: AgentFile, key: str, value: Any) -> Any:
     if key in agent.key_kinds:
         return read_value(f"agent.{key}", value, agent.key_kinds[key])
     if key in SETTINGS:

@@ -2,14 +2,12 @@
 
 import contextlib
 import os
-import shutil
-import subprocess
 from pathlib import Path
 
 import jax
 from filelock import FileLock
 
-from envs.machine import usable_cores
+from envs.machine import nvidia_gpus, usable_cores
 
 CACHE_BYTES = 4 * 10**9
 
@@ -50,16 +48,12 @@ def describe_device() -> str:
 def unused_gpu_warning() -> str:
     """Empty unless there is an NVIDIA GPU that JAX can't use, and the user didn't ask for the CPU."""
     hidden = os.environ.get("JAX_PLATFORMS") == "cpu" or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
-    if not on_cpu() or hidden or not shutil.which("nvidia-smi"):
+    if not on_cpu() or hidden or not (gpus := nvidia_gpus()):
         return ""
-    with contextlib.suppress(subprocess.TimeoutExpired):
-        listed = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, timeout=10).stdout
-        if listed.startswith("GPU"):
-            return (
-                f"This machine has a GPU ({listed.partition(' (')[0]}) that JAX can't use, so the run is on the CPU. "
-                f"Install JAX's CUDA build: pip install 'jax[cuda12]=={jax.__version__}'"
-            )
-    return ""
+    return (
+        f"This machine has a GPU ({gpus[0]}) that JAX can't use, so the run is on the CPU. "
+        f"Install JAX's CUDA build: pip install 'jax[cuda12]=={jax.__version__}'"
+    )
 
 
 def free_device_memory() -> int | None:

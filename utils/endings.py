@@ -6,6 +6,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 from envs.errors import UserError, command, suggest
@@ -49,6 +50,11 @@ def run_command(main: Callable[[Sequence[str]], int | None]) -> NoReturn:
         code = EXIT_CODES["stopped"]
     except BrokenPipeError:  # as after `| head`
         os._exit(EXIT_CODES["failed"])
+    except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
+        if not _raised_by_us(error):
+            raise
+        print(f"Can't use {error.filename2 or error.filename}: {error.strerror}. Check the path.", file=sys.stderr)
+        code = EXIT_CODES["refused"]
     except Exception:
         traceback.print_exc()
         code = EXIT_CODES["failed"]
@@ -58,6 +64,14 @@ def run_command(main: Callable[[Sequence[str]], int | None]) -> NoReturn:
         sys.stderr.flush()
         os._exit(code)
     sys.exit(code)
+
+
+def _raised_by_us(error: OSError) -> bool:
+    """An error in an agent's or an environment's own code keeps its traceback."""
+    frames = [Path(frame.filename) for frame in traceback.extract_tb(error.__traceback__)]
+    ours = Path(__file__).resolve().parents[1]
+    known = (ours / "main.py", ours / "envs", ours / "scripts", ours / "utils", Path(os.__file__).parent)
+    return all(frame.name.startswith("<") or any(map(frame.resolve().is_relative_to, known)) for frame in frames)
 
 
 class Parser(argparse.ArgumentParser):

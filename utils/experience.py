@@ -28,7 +28,6 @@ class Experience:
         self._episode_start = 0  # the first transition of the episode under way
         self._chunk = np.zeros((0, shapes.action_dim), np.float32)  # actions chosen and not yet taken
         self._recent: list[tuple[float, float | None]] = []  # return and success of the episodes since the last log
-        self.nothing = self._as_fresh(0)
         self._upload()
 
     @property

@@ -6,15 +6,20 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
+from agents.parts.config import FlowConfig
 from configs.run import ALIASES, SECTIONS, SETTINGS
+from configs.tuned import TUNED
 from envs.errors import UserError, command, suggest
 from utils.values import show
 
 ACTIONS = ("help", "print_config")
 
 
-def parse_flags(argv: Sequence[str]) -> dict[str, str]:
-    """Takes `--name=value`, `--name value`, `--name` and `--noname`. The last of a name wins."""
+def parse_flags(argv: Sequence[str], also: Sequence[str] = ()) -> dict[str, str]:
+    """Takes `--name=value`, `--name value`, `--name` and `--noname`. The last of a name wins.
+
+    `also` are the calling command's own flags, to suggest for a mistyped one.
+    """
     flags, words = {}, list(argv)
     while words:
         word = words.pop(0)
@@ -26,7 +31,7 @@ def parse_flags(argv: Sequence[str]) -> dict[str, str]:
         if not equals and _is_switch(positive := re.sub("^no_?", "", name)) and positive != name:
             name, equals, value = positive, "=", "false"
         if not (name in SETTINGS or name in ACTIONS or name.startswith("agent.")):
-            raise UserError(f"Unknown flag --{name}. {_nearest(name)}")
+            raise UserError(f"Unknown flag --{name}. {_nearest(name, also)}")
         if not equals:
             has_value = bool(words) and not words[0].startswith("--") and words[0] != "-h"
             if not has_value and not _is_switch(name) and not name.startswith("agent."):
@@ -40,12 +45,12 @@ def _is_switch(name: str) -> bool:
     return name in ACTIONS or (name in SETTINGS and SETTINGS[name].kind is bool)
 
 
-def _nearest(name: str) -> str:
-    from agents.parts.config import FlowConfig
-    from configs.tuned import TUNED
-
+def _nearest(name: str, also: Sequence[str]) -> str:
     agent_keys = {field.name for field in fields(FlowConfig)}.union(*TUNED.values())
-    return suggest(name, [*SETTINGS, *ACTIONS, *(f"agent.{key}" for key in agent_keys)], "--")
+    if name in agent_keys:
+        return f"Did you mean --agent.{name}?"
+    names = [*SETTINGS, *ACTIONS, *(flag.lstrip("-") for flag in also), *(f"agent.{key}" for key in agent_keys)]
+    return suggest(name, names, "--")
 
 
 def key_comments(config_class: type) -> dict[str, str]:

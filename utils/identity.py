@@ -8,6 +8,9 @@ from utils.values import show
 
 Identity = dict[str, Any]
 
+# A run that starts from another names it as <the digest of all but its seed>-seed<n>, so reports can pool seeds.
+SEED_MARK = "-seed"
+
 
 def digest(identity: Identity) -> str:
     return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:8]

@@ -4,6 +4,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from envs.datasets import no_success_warning
 from envs.names import Task
 from utils.agent_files import AgentFile
 from utils.config import departures, provenance
@@ -29,11 +30,3 @@ def describe_data(facts: dict[str, Any], counts: dict[str, Any], task: Task) -> 
     line += f", in the first of {facts['shards']} shards" if facts["shards"] > 1 else ""
     line += " (generated here, not OGBench's official data)" if facts["generated"] else f" ({facts['path']})"
     return "\n".join(filter(None, [line, no_success_warning(counts, task)]))
-
-
-def no_success_warning(counts: dict[str, Any], task: Task) -> str:
-    if counts["successes"] or not task.domain:
-        return ""
-    return (
-        "Warning: no transition here solves this task, so no reward leads to its goal. Use more data, or another task."
-    )

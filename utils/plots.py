@@ -56,7 +56,6 @@ def to_png(figure: "Figure", dpi: int = 110) -> bytes:
 
 
 def save_figure(figure: "Figure", path: Path) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_write(path) as file:
         file.write(to_png(figure))
 

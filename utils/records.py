@@ -39,12 +39,17 @@ def write_json(path: Path, data: dict[str, Any]) -> None:
     write_text(path, to_json(data) + "\n")
 
 
+def read_json(path: Path) -> dict[str, Any]:
+    """Empty if the file is absent or damaged."""
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (FileNotFoundError, NotADirectoryError, ValueError, TypeError):
+        return {}
+
+
 def read_status(folder: Path) -> dict[str, Any]:
     """`state` is running, stopped, failed, diverged or finished. A killed run is left as running."""
-    try:
-        return dict(json.loads((folder / STATUS).read_bytes()))
-    except (FileNotFoundError, ValueError):
-        return {"state": "running"}
+    return {"state": "running"} | read_json(folder / STATUS)
 
 
 def find_runs(root: Path) -> Iterator[Path]:

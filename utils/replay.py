@@ -56,6 +56,16 @@ def empty_dataset(shapes: Shapes, rows: int, transitions: int) -> Dataset:
     )
 
 
+def empty_store(shapes: Shapes) -> Store:
+    """The online half, where there is no online phase."""
+    return jax.device_put(no_transitions(shapes))
+
+
+def no_transitions(shapes: Shapes) -> Store:
+    """The `fresh` of an offline update."""
+    return Store(**vars(empty_dataset(shapes, shapes.horizon + 1, shapes.horizon)), size=np.int32(0))  # type: ignore[arg-type]
+
+
 def insert(store: Store, fresh: Store) -> Store:
     """Writes the first `fresh.size` of these transitions, all of one episode, past `store.size`, which stays."""
     offsets = jnp.arange(len(fresh.observations))

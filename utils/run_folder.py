@@ -1,11 +1,9 @@
 """Which folder a run belongs in, and what is recorded there."""
 
-import contextlib
 import json
 import platform
 import re
 import shutil
-import subprocess
 import uuid
 from datetime import UTC, datetime
 from importlib import metadata
@@ -19,14 +17,13 @@ from configs.run import IDENTITY
 from envs.errors import UserError
 from envs.files import UNFINISHED, write_text
 from envs.progress import say
-from utils.agent_code import collect_sources, fingerprint, stored_name
+from utils.agent_code import collect_sources, fingerprint, git_commit, stored_name
 from utils.agent_files import ROOT, AgentFile
 from utils.config import departures, flatten
-from utils.identity import Identity, differences, digest
+from utils.identity import SEED_MARK, Identity, differences, digest
 from utils.records import FORMAT_VERSION, RECORD, STATUS, read_record, read_status, write_json
 
 PACKAGES = ("jax", "jaxlib", "flax", "optax", "numpy", "ogbench", "mujoco", "gymnasium", "ml_collections")
-COMMIT_FILE = "COMMIT"  # in a sweep's snapshot of the code, which is no git checkout
 
 
 class RunFolder:
@@ -86,13 +83,12 @@ class RunFolder:
         staging = path.with_name(f".{path.name}{UNFINISHED}")
         shutil.rmtree(staging, ignore_errors=True)
         self._copy_code(staging / "agents")
-        record = {"format_version": FORMAT_VERSION, **self._facts, **_software(), "changes": []}
+        record = {"format_version": FORMAT_VERSION, **self._facts, **_software(), "changes": [], "earlier_agents": []}
         write_json(staging / RECORD, record | {"id": uuid.uuid4().hex[:12], "created": _now()})
         staging.rename(path)
 
     def _copy_code(self, folder: Path) -> None:
         for name, source in self._sources.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
             write_text(folder / name, source.decode(errors="surrogateescape"))
 
     def record_start(self, step: int) -> None:
@@ -101,8 +97,7 @@ class RunFolder:
         changes = differences(old, new)
         if changes:
             say(f"Resuming with changes, which config.json records: {'; '.join(changes)}.")
-        if old["code"] != new["code"]:
-            self._replace_code(step)
+            self._retire_agent(step)
         software = _software()
         changes += differences(self.record["packages"], software["packages"])
         entry = [{"step": step, "time": _now(), "what": changes}] if changes else []
@@ -110,14 +105,19 @@ class RunFolder:
         write_json(self.path / RECORD, self.record)
         self.set_status("running", step=step)
 
-    def _replace_code(self, step: int) -> None:
-        staging, earlier = self.path / f".agents{UNFINISHED}", self.path / f"agents-until-{step}"
+    def _retire_agent(self, step: int) -> None:
+        """Keeps the code and keys that made the checkpoints so far, then copies in today's code."""
+        name, staging = f"agents-until-{step}", self.path / f".agents{UNFINISHED}"
+        earlier = [era for era in self.record["earlier_agents"] if era["until"] <= step]
+        if all(era["folder"] != name for era in earlier):
+            keys, file = self.record["config"]["agent"], self.record["agent"]["file"]
+            earlier.append({"until": step, "folder": name, "file": file, "keys": keys})
+        self.record["earlier_agents"] = earlier
         self._copy_code(staging)
-        if not earlier.exists():
-            (self.path / "agents").rename(earlier)
+        if not (self.path / name).exists():
+            (self.path / "agents").rename(self.path / name)
         shutil.rmtree(self.path / "agents", ignore_errors=True)
         staging.rename(self.path / "agents")
-        self.record.setdefault("earlier_code", {}).setdefault(str(step), self.record["agent"]["file"])
 
     def set_status(self, state: str, **facts: Any) -> None:
         kept = {name: value for name, value in self.status.items() if name != "error"}
@@ -141,19 +141,10 @@ def _identity(config: ConfigDict, sources: dict[str, bytes], data: dict[str, Any
         if resumed and config[origin] and resumed["config"][origin] == config[origin]:
             identity[origin] = resumed["identity"][origin]  # that run may be gone by now
         elif config[origin]:
-            identity[origin] = digest(read_record(Path(config[origin]))["identity"])
+            theirs = read_record(Path(config[origin]))["identity"]
+            identity[origin] = f"{digest(theirs | {'seed': None})}{SEED_MARK}{theirs['seed']}"
     code = {name: fingerprint(source) for name, source in sources.items()}
     return json.loads(json.dumps(identity | {"data": data["checksum"], "code": code}))
-
-
-def git_commit() -> str | None:
-    if (ROOT / COMMIT_FILE).is_file():
-        return (ROOT / COMMIT_FILE).read_text().strip() or None
-    with contextlib.suppress(OSError, subprocess.SubprocessError):
-        if (ROOT / ".git").exists():
-            describe = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
-            return subprocess.run(describe, cwd=ROOT, capture_output=True, text=True, check=True).stdout.strip()
-    return None
 
 
 def _software() -> dict[str, Any]:

@@ -23,7 +23,7 @@ from utils.experience import Experience
 from utils.journal import Journal
 from utils.offline_data import OfflineData
 from utils.policy import snapshot, without_optimiser
-from utils.replay import Store
+from utils.replay import Store, no_transitions
 from utils.saving import Saver
 from utils.schedule import Pace, Phase, is_due, next_due
 from utils.starts import Starts, pretrained_flow
@@ -98,7 +98,7 @@ class Trainer:
         if not jax.config.jax_disable_jit:
             with self._saved_on_error():
                 offline = self._data.store_at(self.step + 1, self._stop)
-                arguments = self.agent, self._experience.store, offline, self._experience.nothing
+                arguments = self.agent, self._experience.store, offline, no_transitions(self.agent.shapes)
                 lowered = run_updates.lower(*arguments, np.int32(0), np.bool_(False))
                 self._stop.wait(in_background(lowered.compile))
 
@@ -121,7 +121,7 @@ class Trainer:
             self._stop.check()
             self._collect_evaluation(wait=evaluates(self.step + count))
             offline = self._data.store_at(self.step + 1, self._stop)
-        fresh, updates_a_step = self._experience.nothing, 1
+        fresh, updates_a_step = no_transitions(self.agent.shapes), 1
         if is_online:
             fresh = self._experience.collect(lambda observation: self._explore(observation, warming_up), count)
             count, updates_a_step = int(fresh.size), 0 if warming_up else config.utd_ratio

@@ -46,8 +46,9 @@ def run_updates(
         done, losses = carry[1]
         return (done < updates) & jnp.isfinite(jnp.stack(list(losses.values()))).all()
 
-    shapes = jax.eval_shape(update, (agent, Outcome(jnp.int32(0), {})))[1]
-    start = jax.tree.map(jnp.zeros_like, shapes)
+    start = Outcome(jnp.int32(0), {"": jnp.float32(0)})
+    if not jax.config.jax_disable_jit:  # where a breakpoint in the loss would first stop in this trace, with no values
+        start = jax.tree.map(jnp.zeros_like, jax.eval_shape(update, (agent, start))[1])
     agent, outcome = jax.lax.while_loop(goes_on, update, (agent, start))
     return agent, online._replace(size=online.size + fresh.size), outcome
 

@@ -4,6 +4,7 @@ import json
 import math
 import re
 import types
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from agents.parts.config import Range
@@ -19,6 +20,11 @@ def read_value(name: str, value: Any, kind: Any) -> Any:
         return _convert(value, kind)
     except (ValueError, KeyError, TypeError, OverflowError):
         raise UserError(f"--{name}={show(value)} is not valid. Give {describe(kind)}.") from None
+
+
+def reader(name: str, kind: Any) -> Callable[[str], Any]:
+    """As a `type` for argparse."""
+    return lambda text: read_value(name, text, kind)
 
 
 def _convert(value: Any, kind: Any) -> Any:

@@ -1,0 +1,62 @@
+"""The paper's studies, and a small one to try a cluster with."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any
+
+from configs.domains import PAPER_DOMAINS
+from configs.tuned import GRIDS, PAPER_AGENTS
+
+Flags = dict[str, Any]
+
+DEFAULT_TASK = "default"
+PAPER_SEEDS = tuple(10_001 * n for n in range(1, 13))
+
+
+def combinations(grid: dict[str, Any]) -> list[Flags]:
+    return [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
+
+
+def _tuning(agent: str, paper: Flags) -> list[Flags]:
+    return combinations({f"agent.{key}": values for key, values in GRIDS.get(agent, {}).items()})
+
+
+def _sensitivity(agent: str, paper: Flags) -> list[Flags]:
+    changes: list[Flags] = [{"agent.clip_grad": False}, {"agent.num_qs": 2}]
+    changes += [{"agent.flow_steps": steps} for steps in (1, 3, 20, 30)]
+    return changes + [{"agent.inv_temp": round(paper.get("agent.inv_temp", 1) * x, 9)} for x in (0.1, 0.3, 3, 10)]
+
+
+@dataclass(frozen=True)
+class Study:
+    agents: tuple[str, ...] = ("qam",)
+    domains: tuple[str, ...] = ()
+    tasks: tuple[int | str, ...] = (DEFAULT_TASK,)
+    seeds: tuple[int, ...] = (0,)
+    flags: Flags = field(default_factory=dict)  # for every run
+    grid: dict[str, list[Any]] = field(default_factory=dict)  # every combination is run
+    # From the agent that it is tuned as, and the paper's settings for it on the domain.
+    variants: Callable[[str, Flags], list[Flags]] = field(default=lambda agent, paper: [{}])
+
+
+STUDIES = {
+    "main": Study(PAPER_AGENTS, PAPER_DOMAINS, (1, 2, 3, 4, 5), PAPER_SEEDS),
+    "tuning": Study(PAPER_AGENTS, PAPER_DOMAINS, (DEFAULT_TASK, 4), (1, 2, 3, 4), variants=_tuning),
+    "sensitivity": Study(("qam_edit",), PAPER_DOMAINS, seeds=PAPER_SEEDS, variants=_sensitivity),
+    "quality": Study(
+        ("qam_edit", "bam", "dsrl", "fedit", "fql", "qsm", "rebrac"),
+        (
+            "cube-double-noisy",
+            "cube-triple-noisy",
+            "scene-noisy",
+            "puzzle-3x3-noisy",
+            "antmaze-large-stitch",
+            "humanoidmaze-medium-stitch",
+        ),
+        (1, 2, 3, 4, 5),
+        PAPER_SEEDS,
+    ),
+    "smoke": Study(("qam", "rlpd"), ("cube-single-play",), seeds=(0, 1), flags={"preset": "debug"}),
+    "custom": Study(),
+}

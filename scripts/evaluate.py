@@ -1,0 +1,87 @@
+"""Scores, films or exports a run's checkpoint, under the agent code that it was trained with. It needs no dataset."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from configs.run import SETTINGS
+from envs.errors import UserError
+from envs.files import atomic_write
+from envs.names import parse_task
+from envs.progress import say
+from utils.endings import Failed, Parser, run_command
+from utils.values import reader, to_json
+
+if TYPE_CHECKING:
+    from utils.stored_runs import StoredPolicy
+
+
+def make_parser() -> Parser:
+    count = SETTINGS["eval_episodes"].kind
+    parser = Parser("evaluate", description=__doc__)
+    parser.add_argument("run", type=Path, metavar="RUN_FOLDER")
+    parser.add_argument("--step", default="last", help="a kept checkpoint's step, `offline` or `last`")
+    parser.add_argument("--env", help="another task with the same spaces; the run's by default")
+    parser.add_argument("--task", type=reader("task", int), help="another task of the domain")
+    parser.add_argument("--seed", type=reader("seed", SETTINGS["seed"].kind), help="the run's by default")
+    parser.add_argument("--eval_episodes", "--episodes", type=reader("eval_episodes", count), metavar="N")
+    parser.add_argument("--video_episodes", type=reader("video_episodes", count), default=0, metavar="N")
+    parser.add_argument("--video_dir", type=Path, help="RUN_FOLDER/videos/ENV by default")
+    parser.add_argument("--eval_workers", type=reader("eval_workers", count), default=0, metavar="N")
+    parser.add_argument("--export", type=Path, metavar="FILE", help="write the policy for jax.export, and don't score")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    return parser
+
+
+def main(argv: Sequence[str]) -> None:
+    options = make_parser().parse(argv)
+    from utils.device import configure_jax
+    from utils.policy import export_policy
+    from utils.stored_runs import load_policy
+
+    configure_jax()
+    stored = load_policy(options.run, options.step)
+    if options.export:
+        with atomic_write(options.export) as file:
+            file.write(export_policy(stored.agent, stored.spaces))
+        say(f"Wrote the policy of step {stored.step:,} to {options.export}")
+    else:
+        score(stored, options)
+
+
+def score(stored: "StoredPolicy", options: argparse.Namespace) -> None:
+    from envs.environment import Environment
+    from utils.evaluation import Evaluator, NonFiniteActions, describe_score
+
+    config = stored.config
+    own = parse_task(config["env"])
+    task = parse_task(options.env or own.domain or own.name, options.task) if options.env or options.task else own
+    if not task.has_simulator:
+        raise UserError(f"{options.run} was trained with no environment. Name one with --env, or use --export.")
+    if task != own and Environment(task).spaces != stored.spaces:
+        raise UserError(
+            f"{task.name} has other observations or actions than this policy. Choose a task like {own.name}."
+        )
+    episodes = max(options.eval_episodes or config["eval_episodes"] or 50, options.video_episodes)
+    seed = config["seed"] if options.seed is None else options.seed
+    evaluator = Evaluator(task, config["sparse"], seed, episodes, options.video_episodes, options.eval_workers)
+    try:
+        result = evaluator.evaluate(stored.agent, stored.step, options.video_dir or options.run / "videos" / task.name)
+    except NonFiniteActions:
+        raise Failed(
+            f"The policy of step {stored.step:,} gives actions that are not finite. Try another --step."
+        ) from None
+    finally:
+        evaluator.close()
+    if options.json:
+        facts = {"env": task.name, "step": stored.step, "episodes": episodes, "videos": list(map(str, result.videos))}
+        print(to_json(facts | result.metrics))
+    else:
+        say(f"{task.name}, step {stored.step:,}, {episodes} episodes: {describe_score(result.metrics)}")
+        for video in result.videos:
+            say(f"Video   {video}")
+
+
+if __name__ == "__main__":
+    run_command(main)

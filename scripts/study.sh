@@ -1,0 +1,20 @@
+#!/usr/bin/env bash
+# study.sh NAME [options of `scripts.sweep write`]
+# Writes the study to sweeps/NAME (or $OUT), fetches its data and submits it. Run it again to submit what is left.
+set -euo pipefail
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+study=${1:?Name a study: main, tuning, sensitivity or quality}
+shift
+out=${OUT:-sweeps/$study}
+"$root/scripts/venv.sh"
+qam() { PYTHONPATH=$root${PYTHONPATH:+:$PYTHONPATH} "$root/.venv/bin/python" -m "scripts.$1" "${@:2}"; }
+
+if [ -e "$out" ]; then
+  echo "$out exists, so it goes on as it was written, whatever the options. For another sweep, set OUT." >&2
+else
+  qam sweep write "$study" --out="$out" "$@"
+fi
+if [ -e "$out" ]; then # not after --dry_run or --help
+  qam data download --sweep="$out"
+  qam sweep submit "$out"
+fi

@@ -1,0 +1,146 @@
+"""Writes a sweep folder, submits it to Slurm or runs it here, and shows how it is going."""
+
+import argparse
+import os
+import re
+import shlex
+import sys
+import uuid
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+
+from agents.parts.config import Count, PositiveCount
+from configs.sweeps import STUDIES
+from envs.errors import UserError, command, human_size
+from envs.machine import nvidia_gpus
+from envs.progress import say
+from utils.endings import EXIT_CODES, Parser, run_command
+from utils.flags import parse_flags
+from utils.sweeps import slurm
+from utils.sweeps.folder import DONE, SweepFolder, sources_of, write_folder
+from utils.sweeps.plan import AXES, load_study, make_plan, narrowed, read_values
+from utils.sweeps.runner import Runner, make_slots
+from utils.values import reader, to_json
+
+STATES = ("finished", "running", "waiting", "not started", "stopped", "diverged", "failed")
+
+
+def make_parser() -> Parser:
+    parser = Parser("sweep", description=__doc__)
+    actions = parser.add_subparsers(dest="action", required=True)
+    write = actions.add_parser("write", help="write a sweep folder", epilog="Any other flag goes to every run.")
+    write.add_argument("study", help=f"{', '.join(STUDIES)}, or a TOML file")
+    write.add_argument("--out", type=Path, required=True, help="the folder to make")
+    for singular, plural in AXES.items():
+        write.add_argument(f"--{plural}", f"--{singular}", help="in place of the study's; separated by commas")
+    write.add_argument("--grid", action="append", default=[], metavar="FLAG=A,B", help="run every combination")
+    write.add_argument("--values", type=Path, metavar="CSV", help="tuned values, as the report's --best prints them")
+    write.add_argument("--dry_run", action="store_true", help="only count the runs and check the data")
+    jobs = write.add_argument_group("Slurm")
+    jobs.add_argument("--partition", default="")
+    jobs.add_argument("--account", default="")
+    jobs.add_argument("--gpus", default="1", help="a job's: 1 (default), 0 for none, or as in a100:1")
+    jobs.add_argument("--mem", default="", help="a job's memory, as in 16G")
+    jobs.add_argument("--time", default="8:00:00", help="a job's limit (default 8:00:00); longer runs requeue")
+    jobs.add_argument("--setup", action="append", default=[], metavar="LINE", help="a shell line to run first")
+    jobs.add_argument("--sbatch", action="append", default=[], metavar="OPTION", help="as in --sbatch=--qos=low")
+    jobs.add_argument("--python", default=sys.executable, help="the jobs' interpreter; this one by default")
+    for name, kind, default, words in (
+        ("runs_per_gpu", PositiveCount, 1, "runs that share a GPU, or a job that has none"),
+        ("cpus_per_run", PositiveCount, 4, "cores for each run, which mostly evaluate"),
+        ("max_concurrent", Count, 0, "the most jobs at once; 0 is no limit"),
+        ("array_limit", PositiveCount, 1000, "the most jobs in an array"),
+        ("warn_seconds", PositiveCount, slurm.SECONDS_TO_SAVE, "how long before its limit a job saves"),
+    ):
+        jobs.add_argument(f"--{name}", type=reader(name, kind), default=default, help=f"{words} (default {default})")
+    submit = actions.add_parser("submit", help="submit what is unfinished, not diverged and not already queued")
+    run = actions.add_parser("run", help="run the same here, with no Slurm")
+    run.add_argument("--gpus", help="their indices, as in 0,1, or none; all of them by default")
+    run.add_argument("--runs_per_gpu", "--jobs", type=reader("runs_per_gpu", PositiveCount), default=1, metavar="N")
+    status = actions.add_parser("status", help="count the runs in each state, with each failure's last error")
+    status.add_argument("--json", action="store_true", help="print each run's state")
+    for action in (submit, run, status):
+        action.add_argument("folder", type=Path)
+    return parser
+
+
+def write(options: argparse.Namespace, flags: dict[str, str]) -> None:
+    if os.environ.get("QAM_DATA_DIR"):
+        flags.setdefault("data_dir", os.environ["QAM_DATA_DIR"])
+    grid = {name: values for name, _, values in (axis.lstrip("-").partition("=") for axis in options.grid)}
+    study = narrowed(load_study(options.study), vars(options), flags, grid)
+    jobs = slurm.JobOptions(**{field.name: getattr(options, field.name) for field in fields(slurm.JobOptions)})
+    plan, out = make_plan(study, read_values(options.values) if options.values else {}), options.out.resolve()
+    name = f"{re.sub(r'[^A-Za-z0-9_-]', '_', out.name)[:24]}-{uuid.uuid4().hex[:6]}"
+    scripts, manifest = slurm.write_scripts(out, name, len(plan.runs), jobs)
+    say(
+        f"{len(plan.runs):,} runs in {len(scripts)} job arrays, about {human_size(plan.disk_bytes)} on disk once finished."
+    )
+    missing = [source for source in sources_of(plan.runs) if source.missing()]
+    for source in missing:
+        absent = source.missing()
+        say(f"Missing data: {absent[0]}" + (f", and {len(absent) - 1} more shards" if absent[1:] else ""))
+    if options.dry_run:
+        return
+    write_folder(out, plan.runs, scripts, manifest)
+    shown = shlex.quote(str(options.out))
+    if missing:
+        say(f"Get it first:  {command('data')} download --sweep={shown}")
+    say(f"With Slurm:    {command('sweep')} submit {shown}\nWithout:       {command('sweep')} run {shown}")
+
+
+def run_here(folder: SweepFolder, options: argparse.Namespace) -> int:
+    chosen = os.environ.get("CUDA_VISIBLE_DEVICES") if options.gpus is None else options.gpus
+    gpus = list(map(str, range(len(nvidia_gpus())))) if chosen is None else re.findall(r"[^,\s]+", chosen)
+    if gpus == ["none"]:
+        gpus, os.environ["JAX_PLATFORMS"] = [], "cpu"
+    runner = Runner(folder, make_slots(max(len(gpus), 1) * options.runs_per_gpu, gpus))
+    queued = slurm.queued_lines(folder)
+    states = runner.run([run for run in folder.commands if run.line not in queued])
+    show_status(folder, as_json=False)
+    return EXIT_CODES["stopped" if runner.signals else "finished" if set(states) <= set(DONE) else "failed"]
+
+
+def show_status(folder: SweepFolder, as_json: bool) -> None:
+    queued, runs = slurm.queued_lines(folder), []
+    for run in folder.commands:
+        state, error = folder.outcome(run)
+        state = "waiting" if run.line in queued and state not in (*DONE, "running") else state
+        runs.append({"line": run.line, "state": state, "error": error, "log": str(folder.log(run))})
+    if as_json:
+        print(to_json(runs))
+        return
+    counts = Counter(run["state"] for run in runs)
+    say(f"{len(runs):,} runs: " + ", ".join(f"{counts[state]:,} {state}" for state in STATES if counts[state]))
+    for entry, run in zip(runs, folder.commands, strict=True):
+        if entry["error"]:
+            say(
+                f"\nline {run.line}, {entry['state']}: {shlex.join(run.words[2:])}\n{entry['error']}\nLog: {entry['log']}"
+            )
+
+
+def main(argv: Sequence[str]) -> int:
+    parser = make_parser()
+    if list(argv[:1]) == ["write"]:
+        options, for_runs = parser.parse_known_args(argv)
+        write(options, parse_flags(for_runs, also=parser.flags()))
+        return 0
+    options = parser.parse(argv)
+    folder = SweepFolder(options.folder)
+    if options.action == "run":
+        return run_here(folder, options)
+    if options.action == "status":
+        show_status(folder, options.json)
+    else:
+        if beyond := [run.line for run in folder.commands if run.line > slurm.last_line(folder)]:
+            raise UserError(f"No job array covers line {beyond[0]} of commands.txt. Write a new sweep for added runs.")
+        for line in slurm.submit(folder):
+            say(line)
+        show_status(folder, as_json=False)
+    return 0
+
+
+if __name__ == "__main__":
+    run_command(main)

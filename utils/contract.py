@@ -1,0 +1,210 @@
+"""What every agent must do, checked on tiny networks. Each check raises `Broken` with what to look at."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from agents.parts.base import TARGETS, Agent
+from agents.parts.types import Batch, Params, Shapes
+from envs.datasets import Dataset
+from envs.errors import UserError
+from utils.agent_files import AgentFile
+from utils.policy import snapshot
+from utils.replay import empty_store, move_to_device, no_transitions
+from utils.updates import run_updates, sample
+from utils.values import read_value
+
+SHAPES = Shapes(observation_dim=3, action_dim=2, horizon=2)
+TINY = {
+    "batch_size": 16,
+    "num_qs": 2,
+    "actor_hidden_dims": (8,),
+    "value_hidden_dims": (8,),
+    "flow_steps": 3,
+    "diffusion_steps": 3,
+    "tau": 0.25,
+}
+
+
+class Broken(AssertionError):
+    pass
+
+
+def _require(holds: Any, problem: str) -> None:
+    if not holds:
+        raise Broken(problem)
+
+
+def _equal(left: Any, right: Any, tolerance: float = 0.0) -> bool:
+    pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True)
+    return all(np.allclose(a, b, rtol=tolerance, atol=tolerance) for a, b in pairs)
+
+
+def random_dataset(shapes: Shapes, transitions: int, episode: int) -> Dataset:
+    rng, index = np.random.default_rng(0), np.arange(transitions, dtype=np.int32)
+    return Dataset(
+        observations=rng.standard_normal(
+            (transitions + transitions // episode + 1, shapes.observation_dim), np.float32
+        ),
+        rows=index + index // episode,
+        actions=rng.uniform(-0.99, 0.99, (transitions, shapes.action_dim)).astype(np.float32),
+        rewards=-rng.random(transitions, np.float32),
+        masks=(rng.random(transitions) > 0.1).astype(np.float32),
+        terminals=(index % episode == episode - 1) | (index == transitions - 1),
+    )
+
+
+class Contract:
+    def __init__(self, file: AgentFile, **keys: Any) -> None:
+        self._file = file
+        self._config = file.config_class(**{key: x for key, x in TINY.items() if key in file.key_kinds} | keys)
+        self._offline, self._online = move_to_device(random_dataset(SHAPES, 60, episode=3)), empty_store(SHAPES)
+
+    def checks(self) -> list[Callable[[], None]]:
+        return [getattr(self, name) for name in vars(Contract) if name.startswith("check_")]
+
+    def _outline(self, config: Any) -> Agent:
+        return jax.eval_shape(lambda: self._file.agent_class.create(np.zeros(2, np.uint32), SHAPES, config))
+
+    @functools.cached_property
+    def _agent(self) -> Agent:
+        """With random parameters and other targets, so that no term vanishes as it might at the start."""
+        rng, outline = np.random.default_rng(0), self._outline(self._config)
+        params, targets = jax.tree.map(
+            lambda x: jnp.asarray(rng.normal(0, 0.3, x.shape).astype(x.dtype)), (outline.params, outline.targets)
+        )
+        agent = outline.replace(params=params, targets=targets, step=jnp.int32(0), key=jax.random.PRNGKey(0))
+        opt_states = {name: agent.optimizer(name).init(params[name]) for name in params}
+        return snapshot(agent.replace(opt_states=opt_states, state=agent.initial_state()))
+
+    def _batch(self, agent: Agent) -> Batch:
+        return _sample(agent, self._offline, self._online)
+
+    def check_actions(self) -> None:
+        """Actions are in range, for one observation and for a batch."""
+        for leading in ((), (64,)):
+            observations = np.random.default_rng(0).normal(0, 10, (*leading, SHAPES.observation_dim)).astype(np.float32)
+            actions = np.asarray(self._agent.sample_actions(observations, self._agent.key))
+            expected = (*leading, SHAPES.chunk_dim)
+            _require(actions.shape == expected, f"`act` gave the shape {actions.shape}, not {expected}.")
+            _require((np.abs(actions) <= 1).all(), "`act` gave actions outside [-1, 1]. Clip them.")
+
+    def check_gradients(self) -> None:
+        """Each loss term trains the network that it names, and no other."""
+        gradients = jax.device_get(_term_gradients(self._agent, self._batch(self._agent)))
+        untrained = set(self._agent.params)
+        for term, by_network in gradients.items():
+            named = max((name for name in by_network if term.startswith(name)), key=len, default=None)
+            _require(named, f"The term `{term}` must start with the name of its network: {', '.join(by_network)}.")
+            for name, gradient in by_network.items():
+                size = sum(np.abs(x).sum() for x in jax.tree.leaves(gradient))
+                _require(np.isfinite(size), f"The term `{term}` gives `{name}` a gradient that is not finite.")
+                _require(size or name != named, f"The term `{term}` gives `{name}` no gradient.")
+                _require(
+                    not size or name == named, f"The term `{term}` also trains `{name}`. Use stop_gradient(params)."
+                )
+            untrained.discard(named or "")
+        _require(not untrained, f"No term trains {', '.join(untrained)}.")
+
+    def check_episode_ends(self) -> None:
+        """What lies past an episode's end in a window changes no gradient."""
+        batch = jax.device_get(self._batch(self._agent))
+        crossing = batch.valid == 0
+        past_the_end = crossing[:, None] & (np.arange(SHAPES.chunk_dim) >= SHAPES.action_dim)
+        changed = batch._replace(
+            actions=np.where(past_the_end, -batch.actions, batch.actions),
+            returns=batch.returns + crossing,
+            next_observations=batch.next_observations + crossing[:, None],
+            masks=np.where(crossing, 1 - batch.masks, batch.masks),
+        )
+        before, after = (_term_gradients(self._agent, jax.device_put(x)) for x in (batch, changed))
+        for term in before:
+            _require(_equal(before[term], after[term]), f"The term `{term}` must be weighted by batch.valid.")
+
+    @functools.cached_property
+    def _singly(self) -> list[Agent]:
+        agents = [self._agent]
+        for _ in range(2 * math.lcm(2, *self._agent.periods().values())):
+            agents.append(agents[-1].update(self._batch(agents[-1]))[0])
+        return jax.device_get(agents)
+
+    def check_targets(self) -> None:
+        """Targets move toward the parameters from before the step, and have no optimiser state."""
+        tau, periods = self._config.tau, self._agent.periods()
+        for before, after in zip(self._singly, self._singly[1:], strict=False):
+            _require(after.opt_states.keys() == after.params.keys(), "Only parameters may have optimiser state.")
+            rate = tau if after.step % periods.get(TARGETS, 1) == 0 else 0
+            for name, target in before.targets.items():
+                expected = jax.tree.map(lambda t, p: t + rate * (p - t), target, before.params[name])  # noqa: B023
+                _require(_equal(after.targets[name], expected, 1e-6), f"The target of `{name}` broke its rule.")
+            for name in before.params:
+                rested = _equal(*((agent.params[name], agent.opt_states[name]) for agent in (before, after)))
+                _require(rested == bool(after.step % periods.get(name, 1)), f"`{name}` did not keep to its period.")
+
+    def _loop_arguments(self, updates: int) -> tuple[Any, ...]:
+        counts = no_transitions(SHAPES), np.int32(updates), np.bool_(True)
+        return snapshot(self._agent), snapshot(self._online), self._offline, *jax.device_put(counts)
+
+    def check_fused_steps(self) -> None:
+        """Many updates in one call equal as many single ones, with no transfer to or from the host."""
+        arguments = self._loop_arguments(len(self._singly) - 1)
+        with jax.transfer_guard("disallow"):
+            fused, _, _ = run_updates(*arguments)
+        _require(_equal(fused, self._singly[-1], 2e-5), "The fused loop differs from single updates. Is `loss` pure?")
+
+    def check_cuda(self) -> None:
+        """The update lowers for CUDA, and never calls back to the host."""
+        try:
+            jax.export.export(run_updates, platforms=["cuda"])(*self._loop_arguments(1))
+        except NotImplementedError as error:
+            raise Broken(f"The update can't be exported. Is a jax.debug.print left in it? ({error})") from None
+
+    def check_config_keys(self) -> None:
+        """Every config key has an effect."""
+        original = self._program(self._config)
+        for key, kind in self._file.key_kinds.items():
+            others = (
+                dataclasses.replace(self._config, **{key: x}) for x in _other_values(getattr(self._config, key), kind)
+            )
+            _require(any(self._program(other) != original for other in others), f"The key `{key}` changes nothing.")
+
+    def _program(self, config: Any) -> str:
+        def train_and_act(agent: Agent) -> Any:
+            batch, _ = sample(agent, self._offline, self._online)
+            return agent.update(batch), agent.sample_actions(batch.observations, agent.key), agent.initial_state()
+
+        traced = jax.make_jaxpr(train_and_act)(self._outline(config))
+        return f"{traced} {traced.consts}"
+
+
+def _other_values(value: Any, kind: Any) -> Iterator[Any]:
+    if isinstance(value, bool):
+        candidates: list[Any] = [not value]
+    elif isinstance(value, int | float):
+        candidates = [value + 1, value / 2, value * 2, 0.25, value - 1]
+    elif isinstance(value, tuple):
+        candidates = [tuple(2 * item for item in value), (*value, 1)]
+    else:
+        candidates = [0.25, 1, *get_args(kind), f"{value}_"]
+    for candidate in candidates:
+        try:
+            if (other := read_value("", candidate, kind)) != value:
+                yield other
+        except UserError:
+            continue
+
+
+@jax.jit
+def _sample(agent: Agent, offline: Any, online: Any) -> Batch:
+    return sample(agent, offline, online)[0]
+
+
+@jax.jit
+def _term_gradients(agent: Agent, batch: Batch) -> dict[str, Params]:
+    return jax.jacrev(lambda params: agent.loss(params, batch, agent.key).terms)(agent.params)

@@ -1,0 +1,1 @@
+"""Tables, curves and a page, from run folders or a CSV file."""

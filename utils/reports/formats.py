@@ -1,0 +1,124 @@
+"""A table as terminal text, Markdown, LaTeX, CSV and HTML. In each, a name stays text."""
+
+import base64
+import csv
+import html
+import io
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+
+from utils.reports.tables import Cell, Table
+from utils.text_files import as_text
+
+
+def _words(cell: Cell | None) -> tuple[str, str]:
+    """The mean, marked if runs are left out, and the interval."""
+    if cell is None:
+        return "", ""
+    mean = "n/a" if math.isnan(cell.mean) else f"{cell.mean:.0f}"
+    return mean + "*" * (not cell.complete), "" if math.isnan(cell.low) else f"[{cell.low:.0f}, {cell.high:.0f}]"
+
+
+def _grid(table: Table, escape: Callable[[str], str], join: Callable[[str, str], str]) -> list[list[str]]:
+    """Agents down the side, unless there are more columns than fit and fewer agents than columns."""
+    grid = [["agent", *map(escape, table.columns)]]
+    for label, cells in table.rows.items():
+        grid.append([escape(label), *(join(*_words(cells.get(name))).strip() for name in table.columns)])
+    if len(table.columns) > max(len(table.rows), 5):
+        grid[0][0] = table.by
+        return [list(line) for line in zip(*grid, strict=True)]
+    return grid
+
+
+def _one_line(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f]", " ", text)
+
+
+def aligned(grid: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in grid)
+
+
+def as_terminal(table: Table) -> str:
+    body = aligned(_grid(table, _one_line, "{:>4} {}".format))
+    return "\n\n".join(filter(None, [table.title, body, "\n".join(map(_one_line, table.notes))]))
+
+
+def as_markdown(table: Table) -> str:
+    def escape(text: str) -> str:
+        return re.sub(r"[\\`*_\[\]<>|&~$]", r"\\\g<0>", _one_line(text))
+
+    header, *lines = _grid(table, escape, lambda mean, interval: f"{escape(mean)} {interval}")
+    body = "\n".join(f"| {' | '.join(line)} |" for line in [header, ["---"] * len(header), *lines])
+    return "\n\n".join([table.title, body, *map(escape, table.notes)])
+
+
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "×": r"$\times$"}
+_LATEX |= {char: f"\\{char}" for char in "&%$#_{}"} | {char: f"${char}$" for char in "<>|"} | {"[": "{[}", "*": "{*}"}
+
+
+def as_latex(table: Table) -> str:
+    def escape(text: str) -> str:
+        return _one_line(text).translate(str.maketrans(_LATEX))
+
+    grid = _grid(table, escape, lambda mean, interval: f"{mean} {{\\scriptsize {interval}}}" if interval else mean)
+    header, *lines = (" & ".join(line) + r" \\" for line in grid)
+    comments = [f"% {_one_line(text)}" for text in (f"{table.title}. It needs the booktabs package.", *table.notes)]
+    start = rf"\begin{{tabular}}{{l{'c' * (len(grid[0]) - 1)}}}"
+    return "\n".join([*comments, start, r"\toprule", header, r"\midrule", *lines, r"\bottomrule", r"\end{tabular}"])
+
+
+def csv_text(lines: Iterable[Sequence[str]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(lines)
+    return text.getvalue().removesuffix("\n")
+
+
+def as_csv(table: Table) -> str:
+    lines = [["agent", table.by, "success", "low", "high"]]
+    for label, cells in table.rows.items():
+        for name in filter(cells.__contains__, table.columns):
+            numbers = ["" if math.isnan(x) else f"{round(x, 3):g}" for x in cells[name][:3]]
+            lines.append([as_text(label), as_text(name), *numbers])
+    return csv_text(lines)
+
+
+FORMATS = {"text": as_terminal, "markdown": as_markdown, "latex": as_latex, "csv": as_csv}
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; margin: 2em auto; max-width: 90em; padding: 0 1em; color: #222; }
+.scroll { overflow-x: auto; } img { max-width: 100%; } small, li { color: #555; } summary { cursor: pointer; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: .5em 0; }
+th, td { border-bottom: 1px solid #ddd; padding: .3em .6em; text-align: left; } td { white-space: nowrap; }
+tr:hover { background: #f4f6f8; } small { font-size: 75%; }
+"""
+
+
+def _html_grid(grid: Sequence[Sequence[str]]) -> str:
+    header = "".join(f"<th>{cell}</th>" for cell in grid[0])
+    body = "".join(f"<tr>{''.join(f'<td>{cell}</td>' for cell in line)}</tr>\n" for line in grid[1:])
+    return f'<div class="scroll"><table><tr>{header}</tr>\n{body}</table></div>'
+
+
+def _html_notes(notes: list[str]) -> str:
+    return f"<ul>{''.join(f'<li>{html.escape(note)}</li>' for note in notes)}</ul>"
+
+
+def as_page(tables: list[Table], curves: bytes, best: list[tuple[str, ...]], notes: list[str]) -> str:
+    """One file, with no script and nothing to fetch."""
+    parts = ["<h1>QAM report</h1>", _html_notes(notes)]
+    for table in tables:
+        grid = _html_grid(_grid(table, html.escape, "{} <small>{}</small>".format)) + _html_notes(table.notes)
+        parts.append(
+            f"<details><summary>By task</summary>{grid}</details>"
+            if table.by == "task"
+            else f"<h2>{table.title}</h2>{grid}"
+        )
+    parts.append(
+        f'<h2>Learning curves</h2><img alt="Learning curves" src="data:image/png;base64,{base64.b64encode(curves).decode()}">'
+    )
+    if best[1:]:
+        parts += ["<h2>Best values</h2>", _html_grid([[html.escape(cell) for cell in line] for line in best])]
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>QAM report</title><style>{_STYLE}</style>'
+    return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(parts) + "\n</body></html>\n"

@@ -1,0 +1,92 @@
+"""Sorting runs into rows. Only runs that differ in nothing but seed and task share one."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from configs.tuned import PAPER_AGENTS
+from utils.reports.results import Result
+from utils.values import show
+
+T = TypeVar("T")
+Naming = Callable[[Result, str], str]
+
+
+@dataclass
+class Row:
+    label: str
+    runs: list[Result]
+
+
+def grouped(items: Iterable[T], key: Callable[[T], Any]) -> dict[Any, list[T]]:
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return groups
+
+
+def _by_value(run: Result, name: str) -> str:
+    return f"{name.removeprefix('agent.')}={show(run.settings[name])}" if name in run.settings else ""
+
+
+def _by_departure(run: Result, name: str) -> str:
+    return _by_value(run, name) if name in run.paper else ""
+
+
+def _by_ratio(run: Result, name: str) -> str:
+    if name not in run.paper or not isinstance(run.paper[name], float) or not 0 < run.paper[name] < float("inf"):
+        return _by_departure(run, name)
+    return f"{name.removeprefix('agent.')}={run.settings[name] / run.paper[name]:.6g}×tuned"
+
+
+def _naming(runs: list[Result], name: str) -> Naming:
+    """Tuned values differ by domain. A grid has the same value on each, a sensitivity study the same ratio."""
+    return min((_by_departure, _by_value, _by_ratio), key=lambda naming: len({naming(run, name) for run in runs}))
+
+
+def make_rows(results: list[Result], phase: str) -> list[Row]:
+    ignored = {"online_steps"} if phase == "offline" else set()
+    rows = []
+    for agent, runs in grouped(results, lambda run: run.agent).items():
+        names = sorted({name for run in results for name in run.paper} - ignored)
+        # A setting of the run, such as its data, is also named where it differs from another agent's.
+        peers = {name: runs if name.startswith("agent.") else results for name in names}
+        namings = {
+            name: _naming(runs, name) for name in names if len({_by_departure(x, name) for x in peers[name]}) > 1
+        }
+        namings = {name: how for name, how in namings.items() if len({how(x, name) for x in peers[name]}) > 1}
+        namings |= {"code": _by_value} if len({run.settings.get("code") for run in runs}) > 1 else {}
+        for words, alike in grouped(runs, lambda run: _words(run, namings)).items():  # noqa: B023
+            # What is left can differ though no run departs from the paper: the data file, or a default that changed.
+            hidden = sorted(_varying_within_a_domain(alike) - ignored)
+            for more, same in grouped(alike, lambda run: _words(run, dict.fromkeys(hidden, _by_value))).items():  # noqa: B023
+                rows.append(Row(f"{agent} ({', '.join(words + more)})" if words + more else agent, same))
+    order = {name: index for index, name in enumerate(PAPER_AGENTS)}
+    return sorted(
+        rows, key=lambda row: (order.get(row.runs[0].agent, len(order)), row.runs[0].agent, _natural(row.label))
+    )
+
+
+def _natural(label: str) -> list[tuple[float, str]]:
+    parts = re.split(r"(\d+(?:\.\d+)?)", label)
+    return [(float(part), "") if index % 2 else (0, part) for index, part in enumerate(parts)]
+
+
+def _words(run: Result, namings: dict[str, Naming]) -> tuple[str, ...]:
+    return tuple(filter(None, (naming(run, name) for name, naming in namings.items())))
+
+
+def varying(runs: list[Result]) -> set[str]:
+    names = {name for run in runs for name in run.settings}
+    return {name for name in names if any(run.settings.get(name) != runs[0].settings.get(name) for run in runs)}
+
+
+def _varying_within_a_domain(runs: list[Result]) -> set[str]:
+    return set().union(*(varying(same) for same in grouped(runs, lambda run: run.domain).values()))
+
+
+def shared_departures(runs: list[Result]) -> list[str]:
+    """Where all of these runs depart from the paper, in the same way."""
+    return [words for name in sorted(runs[0].paper) if len({words := _by_departure(run, name) for run in runs}) == 1]

@@ -1,0 +1,149 @@
+"""The paper's table, what it leaves out, and a tuning sweep's best values."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from configs.domains import PAPER_DOMAINS
+from configs.published import ALL, CODE_DIFFERENCES, SCORES
+from envs.names import TASK_NUMBERS
+from utils.identity import digest
+from utils.reports.results import Result, split_env
+from utils.reports.rows import Row, grouped, shared_departures, varying
+from utils.reports.statistics import estimate
+from utils.values import show
+
+
+class Cell(NamedTuple):
+    mean: float  # success in percent, or a return; NaN if no run has a score
+    low: float
+    high: float
+    complete: bool = True
+
+
+@dataclass
+class Table:
+    title: str
+    by: str
+    columns: list[str]
+    rows: dict[str, dict[str, Cell]]
+    notes: list[str]
+
+
+def score(run: Result, phase: str) -> float | None:
+    value = run.scores.get(run.ends[phase])
+    return value if value is None or run.metric != "success" else 100 * value
+
+
+def has_phase(run: Result, phase: str) -> bool:
+    return (
+        run.ends["offline"] > 0 or 0 in run.scores if phase == "offline" else run.ends["online"] > run.ends["offline"]
+    )
+
+
+def in_paper_order(domain: str) -> tuple[int, str]:
+    return PAPER_DOMAINS.index(domain) if domain in PAPER_DOMAINS else len(PAPER_DOMAINS), domain
+
+
+def _gaps(runs: list[Result], envs: set[str], seeds: set[str], phase: str) -> list[str]:
+    """What a cell lacks, of these tasks and seeds."""
+    states = Counter(run.state for run in runs if score(run, phase) is None)
+    absent = {(env, seed) for env in envs for seed in seeds} - {(run.env, run.seed) for run in runs}
+    which = ", ".join(sorted({seed for _, seed in absent}, key=lambda seed: seed.zfill(12)))
+    return [f"{count} {state}" for state, count in states.items()] + [f"{len(absent)} missing (seeds {which})"] * bool(
+        absent
+    )
+
+
+def _cell(runs: list[Result], phase: str, complete: bool) -> Cell:
+    scored = grouped((run for run in runs if score(run, phase) is not None), lambda run: run.env)
+    if not scored:
+        return Cell(np.nan, np.nan, np.nan, False)
+    mean, low, high = estimate(
+        [np.sort(np.array([score(run, phase) for run in scored[env]])) for env in sorted(scored)]
+    )
+    return Cell(float(mean), float(low), float(high), complete)
+
+
+def make_table(rows: list[Row], phase: str, by: str) -> Table:
+    def column(run: Result) -> str:
+        return split_env(run.env)[by == "task"]
+
+    everything = [run for row in rows for run in row.runs if has_phase(run, phase)]
+    envs = {name: {run.env for run in runs} for name, runs in grouped(everything, column).items()}
+    columns = sorted(envs, key=lambda name: (in_paper_order(split_env(min(envs[name]))[0]), name))
+    metrics = {run.metric for run in everything}
+    pooled = len(columns) > 1 and metrics == {"success"}
+    what = (
+        "Return"
+        if metrics == {"return"}
+        else "Success in percent" + " (return where there is none)" * (len(metrics) > 1)
+    )
+    when = "offline training" if phase == "offline" else "fine-tuning"
+    table = Table(f"{what} at the end of {when}, with 95% intervals", by, columns + [ALL] * pooled, {}, [])
+    all_seeds = {run.seed for run in everything}
+    for row in rows:
+        runs = [run for run in row.runs if has_phase(run, phase)]
+        if not runs:
+            table.notes.append(f"{row.label} has no {phase} phase.")
+            continue
+        cells = table.rows[row.label] = {}
+        for name, inside in grouped(runs, column).items():
+            gaps = _gaps(inside, envs[name], all_seeds, phase)
+            cells[name] = _cell(inside, phase, complete=not gaps)
+            if gaps:
+                table.notes.append(f"* {row.label} on {name} leaves out runs: {', '.join(gaps)}.")
+        if pooled and {run.env for run in runs if score(run, phase) is not None} == set().union(*envs.values()):
+            cells[ALL] = _cell(runs, phase, complete=all(cell.complete for cell in cells.values()))
+    if everything and (shared := shared_departures(everything)):
+        table.notes.append(f"Not the paper's benchmark: every run has {', '.join(shared)}.")
+    return table
+
+
+def add_published(table: Table, rows: list[Row]) -> None:
+    """Puts the paper's row under each of the user's, and notes what keeps the two from being alike."""
+    own, table.rows = table.rows, {}
+    for label, cells in own.items():
+        runs = next(row.runs for row in rows if row.label == label)
+        agent = runs[0].tuned_as
+        table.rows[label] = cells
+        comparable = [name for name in table.columns if name != ALL or set(PAPER_DOMAINS) == set(table.columns[:-1])]
+        published = {name: Cell._make([*SCORES[agent, name], True]) for name in comparable if (agent, name) in SCORES}
+        if not published:
+            table.notes.append(f"The paper has no score for {label} on these domains.")
+            continue
+        table.rows.pop(f"{agent} (published)", None)
+        table.rows[f"{agent} (published)"] = published
+        differs = sorted({name.removeprefix("agent.") for run in runs for name in run.paper} - {"online_steps"})
+        tasks = {name: len({run.env for run in runs if run.domain == name}) for name in published if name != ALL}
+        differs += [
+            f"only {count} of the 5 tasks of {name}" for name, count in tasks.items() if count < len(TASK_NUMBERS)
+        ]
+        if differs:
+            table.notes.append(f"{label} differs from the paper's protocol in: {', '.join(differs)}.")
+        if agent in CODE_DIFFERENCES:
+            table.notes.append(f"{label} differs from the code behind the published scores: {CODE_DIFFERENCES[agent]}.")
+    table.notes.append(
+        "Published: Li and Levine, Q-learning with Adjoint Matching (ICLR 2026); 12 seeds, 5 tasks a domain."
+    )
+
+
+def best_values(results: list[Result], phase: str, notes: list[str]) -> list[tuple[str, str, str, str]]:
+    """For each agent and domain, the values of the variant with the best mean over tasks. It must have all its runs."""
+    best = []
+    for (agent, domain), runs in grouped(results, lambda run: (run.agent, run.domain)).items():
+        differing = varying(runs) - ({"online_steps"} if phase == "offline" else set())
+        if foreign := differing & {"code", "data", "dataset", "init_from", "pretrained", "changed_at_step"}:
+            notes.append(f"No best for {agent} on {domain}: its runs differ in {', '.join(sorted(foreign))}.")
+            continue
+        variants = list(grouped(runs, lambda run: digest({n: run.settings.get(n) for n in differing})).values())  # noqa: B023
+        envs, seeds = {run.env for run in runs}, {run.seed for run in runs}
+        whole = [variant for variant in variants if not _gaps(variant, envs, seeds, phase)]
+        if len(whole) < len(variants):
+            notes.append(f"{agent} on {domain}: {len(variants) - len(whole)} of {len(variants)} variants lack scores.")
+        if whole:
+            winner = max(whole, key=lambda variant: _cell(variant, phase, True).mean)[0].settings
+            best += [(agent, domain, name.removeprefix("agent."), show(winner[name])) for name in sorted(differing)]
+    return best

@@ -1,0 +1,104 @@
+"""Runs some of a sweep's commands on this machine, a few at a time: inside a Slurm job, or with no Slurm."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from typing import NamedTuple
+
+from filelock import FileLock, Timeout
+
+from envs.machine import usable_cores
+from envs.progress import say
+from envs.workers import STOP_SIGNALS
+from utils.endings import EXIT_CODES
+from utils.sweeps.folder import DONE, Command, SweepFolder
+
+GPU_SHARE = 0.85  # of a card's memory, for all of its runs; each also needs room for CUDA itself
+
+
+class Started(NamedTuple):
+    run: Command
+    process: subprocess.Popen[bytes]
+    lock: FileLock
+
+
+def make_slots(count: int, gpus: list[str]) -> list[dict[str, str]]:
+    """The environment of each of `count` runs that share these GPUs and this job's cores."""
+    slots = [{"QAM_CORES": str(max(1, usable_cores() // count))} for _ in range(count)]
+    for index, slot in enumerate(slots if gpus else []):
+        slot["CUDA_VISIBLE_DEVICES"] = gpus[index % len(gpus)]
+        if count > len(gpus):
+            slot["XLA_PYTHON_CLIENT_MEM_FRACTION"] = f"{GPU_SHARE / -(-count // len(gpus)):.3f}"
+    return slots
+
+
+class Runner:
+    def __init__(self, folder: SweepFolder, slots: list[dict[str, str]]) -> None:
+        self._folder, self._slots = folder, slots
+        self._started: dict[int, Started] = {}
+        self.signals: set[int] = set()
+        for number in STOP_SIGNALS:
+            signal.signal(number, lambda number, _: self.signals.add(number))
+
+    def run(self, commands: list[Command]) -> list[str]:
+        """Returns each one's state. One's failure leaves the others alone; a signal makes them all save and stop."""
+        waiting, told = [run for run in commands[::-1] if self._folder.outcome(run)[0] not in DONE], False
+        while self._started or (waiting and not self.signals):
+            for slot in range(len(self._slots)):
+                if slot in self._started and self._started[slot].process.poll() is not None:
+                    self._finish(self._started.pop(slot))
+                if slot not in self._started and waiting and not self.signals:
+                    self._start(slot, waiting.pop())
+            if self.signals and not told:
+                told = True
+                for started in self._started.values():
+                    started.process.terminate()
+            time.sleep(0.1)
+        return [self._folder.outcome(run)[0] for run in commands]
+
+    def _start(self, slot: int, run: Command) -> None:
+        folder, lock = self._folder, self._folder.lock(run)
+        try:
+            lock.acquire(timeout=1)
+        except Timeout:
+            say(f"line {run.line}: already running elsewhere")
+            return
+        program = sys.executable if run.words[0] == "python" else run.words[0]
+        with folder.log(run).open("ab") as log:
+            try:
+                process = subprocess.Popen(
+                    [program, *run.words[1:]],
+                    cwd=folder.path,
+                    env=os.environ | self._slots[slot],
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=log,
+                )
+            except OSError as error:
+                folder.record(run, "failed", f"Can't start {program}: {error.strerror}.")
+                lock.release()
+                return
+        folder.record(run, "running")
+        say(f"line {run.line}: started, with its log in {folder.log(run)}")
+        self._started[slot] = Started(run, process, lock)
+
+    def _finish(self, started: Started) -> None:
+        code = started.process.returncode
+        state = next((state for state in (*DONE, "stopped") if EXIT_CODES[state] == code), "failed")
+        state = "stopped" if -code in STOP_SIGNALS else state  # it was too young to listen
+        error = ""
+        if state in ("failed", "diverged"):
+            error = (
+                f"Killed by signal {-code} (9 often means no memory)." if code < 0 else self._last_error(started.run)
+            )
+        self._folder.record(started.run, state, error)
+        started.lock.release()
+        say(f"line {started.run.line}: {state}. {error}".strip())
+
+    def _last_error(self, run: Command) -> str:
+        """The log's last line, with the indented lines that may continue it."""
+        lines = self._folder.log(run).read_bytes()[-4000:].decode(errors="replace").rstrip().splitlines()
+        first = max((index for index, line in enumerate(lines) if not line.startswith(" ")), default=0)
+        return "\n".join(lines[first:])
