@@ -52,18 +52,18 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> None:
     data = find_data(config, task, env, rerun)
 
     # The run's folder: the same settings, data and code lead to the same one
-    folder = RunFolder(config, agent, code, data.describe())
-    run = Run(config, agent, data, folder)
-    if run.is_finished():
-        say("This run is finished. To go further, raise --online_steps.")
-    else:
-        say(f"Folder  {folder.path}")
-        pretrain, offline, online = phases(config)
-        with run.training(task, env, stop) as trainer:
-            trainer.train(pretrain)
-            trainer.train(offline)
-            trainer.train(online)
-    run.conclude()
+    with RunFolder(config, agent, code, data.describe()) as folder:
+        run = Run(config, agent, data, folder)
+        if run.is_finished():
+            say("This run is finished. To go further, raise --online_steps.")
+        else:
+            say(f"Folder  {folder.path}")
+            pretrain, offline, online = phases(config)
+            with run.training(task, env, stop) as trainer:
+                trainer.train(pretrain)
+                trainer.train(offline)
+                trainer.train(online)
+        run.conclude()
 
 
 if __name__ == "__main__":

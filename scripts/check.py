@@ -20,9 +20,10 @@ def main(argv: Sequence[str]) -> int:
     import jax
 
     from utils.contract import Broken, Contract
+    from utils.device import compile_quickly
 
     jax.config.update("jax_platforms", "cpu")  # a GPU's products are too coarse to compare
-    jax.config.update("jax_disable_most_optimizations", True)  # each program runs only a few times
+    compile_quickly()
     file = load_agent(options.name or options.agent)
     contract = Contract(file, **{name[6:]: read_key(file, name[6:], x) for name, x in parse_flags(keys).items()})
     failures = 0

@@ -12,11 +12,11 @@ import numpy as np
 
 from agents.parts.base import TARGETS, Agent
 from agents.parts.types import Batch, Params, Shapes
-from envs.datasets import Dataset
 from envs.errors import UserError
 from utils.agent_files import AgentFile
 from utils.policy import snapshot
 from utils.replay import empty_store, move_to_device, no_transitions
+from utils.toy_problems import random_dataset
 from utils.updates import run_updates, sample
 from utils.values import read_value
 
@@ -44,20 +44,6 @@ def _require(holds: Any, problem: str) -> None:
 def _equal(left: Any, right: Any, tolerance: float = 0.0) -> bool:
     pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True)
     return all(np.allclose(a, b, rtol=tolerance, atol=tolerance) for a, b in pairs)
-
-
-def random_dataset(shapes: Shapes, transitions: int, episode: int) -> Dataset:
-    rng, index = np.random.default_rng(0), np.arange(transitions, dtype=np.int32)
-    return Dataset(
-        observations=rng.standard_normal(
-            (transitions + transitions // episode + 1, shapes.observation_dim), np.float32
-        ),
-        rows=index + index // episode,
-        actions=rng.uniform(-0.99, 0.99, (transitions, shapes.action_dim)).astype(np.float32),
-        rewards=-rng.random(transitions, np.float32),
-        masks=(rng.random(transitions) > 0.1).astype(np.float32),
-        terminals=(index % episode == episode - 1) | (index == transitions - 1),
-    )
 
 
 class Contract:

@@ -15,10 +15,21 @@ CACHE_BYTES = 4 * 10**9
 def configure_jax(deterministic: bool = False, disable_jit: bool = False) -> None:
     os.environ.setdefault("PJRT_NPROC", str(usable_cores()))  # XLA would start a thread for each core of the node
     if deterministic:
-        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_gpu_deterministic_ops=true".strip()
+        _add_xla_flags("--xla_gpu_deterministic_ops=true")
     jax.config.update("jax_disable_jit", disable_jit)
     with contextlib.suppress(OSError):  # without a writable home, runs only compile more
         _share_compilations()
+
+
+def compile_quickly() -> None:
+    """For programs that run only a few times, on a CPU."""
+    _add_xla_flags("--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true")
+    if jax.__version_info__[:2] == (0, 10):  # XLA aborts on a flag that it doesn't know, and this one may go
+        _add_xla_flags("--xla_cpu_use_fusion_emitters=false")
+
+
+def _add_xla_flags(flags: str) -> None:
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}".strip()
 
 
 def _share_compilations() -> None:

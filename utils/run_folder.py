@@ -27,7 +27,7 @@ PACKAGES = ("jax", "jaxlib", "flax", "optax", "numpy", "ogbench", "mujoco", "gym
 
 
 class RunFolder:
-    """Holds the folder's lock for as long as the process lives."""
+    """Holds the folder's lock until its `with` block ends, or the process does."""
 
     def __init__(self, config: ConfigDict, agent: AgentFile, sources: dict[str, bytes], data: dict[str, Any]) -> None:
         self._config, self._sources, self.data = config, sources, data
@@ -53,6 +53,12 @@ class RunFolder:
         self.record, self.status = read_record(self.path), read_status(self.path)
         for leftover in list(self.path.rglob(f".*{UNFINISHED}")):
             shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
+
+    def __enter__(self) -> "RunFolder":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
 
     def _find_or_make(self, agent_name: str) -> Path:
         config, identity = self._config, self._facts["identity"]

@@ -42,6 +42,20 @@ class Learner:
         return np.concatenate(actions)
 
 
+def random_dataset(shapes: Shapes, transitions: int, episode: int) -> Dataset:
+    rng, index = np.random.default_rng(0), np.arange(transitions, dtype=np.int32)
+    return Dataset(
+        observations=rng.standard_normal(
+            (transitions + transitions // episode + 1, shapes.observation_dim), np.float32
+        ),
+        rows=index + index // episode,
+        actions=rng.uniform(-0.99, 0.99, (transitions, shapes.action_dim)).astype(np.float32),
+        rewards=-rng.random(transitions, np.float32),
+        masks=(rng.random(transitions) > 0.1).astype(np.float32),
+        terminals=(index % episode == episode - 1) | (index == transitions - 1),
+    )
+
+
 def bandit(actions: np.ndarray, rewards: np.ndarray) -> Dataset:
     count = len(actions)
     return Dataset(

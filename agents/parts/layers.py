@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import flax.linen as nn
@@ -59,6 +60,21 @@ def glorot(scale: float = 1.0, batch_axis: tuple[int, ...] = ()) -> Any:
     return nn.initializers.variance_scaling(scale, "fan_avg", "uniform", batch_axis=batch_axis)
 
 
+@partial(
+    jax.jit, static_argnums=(3, 4, 5)
+)  # so that it is traced once for all of a loss's calls, which starts runs sooner
+def _forward(hidden: list[Layer], output: Layer | None, x: Array, activation: Any, dtype: str, ensemble: bool) -> Array:
+    def member(hidden: list[Layer], output: Layer | None) -> Array:
+        h = x.reshape(-1, x.shape[-1])
+        for layer in hidden:
+            h = activation(product(h, layer["kernel"], dtype) + layer["bias"])
+            h = layer_norm(h, layer["scale"], layer["shift"]) if "scale" in layer else h
+        return h @ output["kernel"] + output["bias"] if output else h
+
+    y = (jax.vmap(member) if ensemble else member)(hidden, output)
+    return y.reshape(*y.shape[:-2], *x.shape[:-1], y.shape[-1])
+
+
 class MLP(nn.Module):
     """Reads its inputs joined. With `members`, an ensemble whose outputs gain a first axis."""
 
@@ -76,17 +92,7 @@ class MLP(nn.Module):
         sizes = (x.shape[-1], *self.hidden_dims)
         hidden = [self._layer(str(i), sizes[i], sizes[i + 1], self.layer_norm) for i in range(len(self.hidden_dims))]
         output = self._layer("out", sizes[-1], self.output_dim, False, self.output_scale) if self.output_dim else None
-        rows = x.reshape(-1, x.shape[-1])
-
-        def forward(layers: tuple[list[Layer], Layer | None]) -> Array:
-            (hidden, output), h = layers, rows
-            for layer in hidden:
-                h = self.activation(product(h, layer["kernel"], self.compute_dtype) + layer["bias"])
-                h = layer_norm(h, layer["scale"], layer["shift"]) if self.layer_norm else h
-            return h @ output["kernel"] + output["bias"] if output else h
-
-        y = (forward if self.members is None else jax.vmap(forward))((hidden, output))
-        return y.reshape(*y.shape[:-2], *x.shape[:-1], y.shape[-1])
+        return _forward(hidden, output, x, self.activation, self.compute_dtype, self.members is not None)
 
     def _layer(self, name: str, inputs: int, outputs: int, normalised: bool, scale: float = 1.0) -> Layer:
         members = () if self.members is None else (self.members,)

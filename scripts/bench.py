@@ -1,0 +1,127 @@
+"""Measures speed and memory on this machine, or checks that it is ready for a sweep.
+
+  agents      each agent's compile, update and action at the paper's size (the default)
+  simulation  evaluation, online steps, checkpoints, and where a whole run's time goes
+  data        loading at 1M, 3M and 30M transitions, and the wait for shards; needs 12 GB of disk and of memory
+  check       five minutes: the device is used, a known answer is found, and a resume works
+
+Flags of main.py, such as --agent.compute_dtype=bfloat16 or --preset=quickstart, change what is measured.
+"""
+
+import argparse
+import importlib
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from agents.parts.config import Positive, PositiveCount
+from configs.tuned import PAPER_AGENTS
+from envs.errors import UserError
+from envs.files import write_text
+from envs.machine import usable_cores
+from envs.progress import say
+from envs.workers import Worker
+from utils.config import resolve
+from utils.endings import Parser, run_command
+from utils.flags import parse_flags
+from utils.values import reader, to_json
+
+PARTS = ("agents", "simulation", "data", "check")
+COLUMNS = ("compile_s", "warm_s", "update_ms", "action_ms", "peak_gb", "gflop", "kernels", "of_peak", "run_hours")
+
+
+def make_parser() -> Parser:
+    parser = Parser("bench", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parser.add_argument("--agents", "--agent", type=reader("agents", tuple[str, ...]), help="the paper's 17 by default")
+    parser.add_argument("--seconds", type=reader("seconds", Positive), default=5.0, help="for each timing")
+    parser.add_argument("--episodes", type=reader("episodes", PositiveCount), default=50, help="of the evaluation")
+    parser.add_argument("--millions", type=reader("millions", tuple[Positive, ...]), default=(1, 3, 30), help="to load")
+    parser.add_argument("--json", type=Path, metavar="FILE", help="also write the results here")
+    return parser
+
+
+def apart(module: str, function: str, *args: Any) -> Any:
+    """Calls a function of utils.bench in a new process. This one never touches the device."""
+    worker = Worker(importlib.import_module, f"utils.bench.{module}")
+    try:
+        return worker.call(function, *args)
+    finally:
+        worker.kill()
+
+
+def show(result: dict[str, Any], indent: str = "") -> None:
+    for name, value in result.items():
+        if isinstance(value, dict):
+            say(f"{indent}{name}")
+            show(value, indent + "  ")
+        else:
+            say(f"{indent + name:<32}{f'{value:.4g}' if isinstance(value, float) else value}")
+
+
+def bench_agents(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, Any]:
+    result = apart("updates", "product_rate", options.seconds) | {"cores": usable_cores()}
+    show(result)
+    say("agent       " + "".join(f"{column:>11}" for column in COLUMNS))
+    for agent in options.agents or PAPER_AGENTS:
+        with TemporaryDirectory() as cache:
+            row = apart("updates", "measure_agent", flags | {"agent": agent}, cache, options.seconds)
+            row["warm_s"] = apart("updates", "measure_agent", flags | {"agent": agent}, cache, 0)["compile_s"]
+        row["of_peak"] = 1000 * row["gflop"] / row["update_ms"] / result["product_gflop_per_s"]
+        row["run_hours"] = row["updates"] * row["update_ms"] / 3.6e6
+        say(f"{Path(agent).stem:<12}" + "".join(f"{row[column]:>11.4g}" for column in COLUMNS))
+        result.setdefault("agents", {})[agent] = row
+    return result
+
+
+def bench_simulation(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, Any]:
+    flags = flags | {"agent": (options.agents or ["qam"])[0]}
+    result = apart("simulation", "measure_simulation", flags, options.episodes, options.seconds)
+    show(result)
+    return result
+
+
+def bench_data(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, Any]:
+    result = {}
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "synthetic.npz")
+        for millions in options.millions:
+            apart("loading", "write_synthetic", path, max(1000, int(millions * 1e6)), False)
+            result[f"{millions:g}M, uncompressed"] = apart("loading", "measure_load", path)
+        apart("loading", "write_synthetic", path, max(1000, int(min(1, *options.millions) * 1e6)), True)
+        result["a shard, compressed"] = apart("loading", "measure_load", path)
+        result["rotating such shards"] = apart("loading", "measure_shards", path, 8)
+    show(result)
+    return result
+
+
+def bench_check(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, Any]:
+    result = {}
+    for name in ("device", "known_answer", "resume"):
+        result[name], words = apart("self_check", f"check_{name}")
+        say(f"{'ok' if result[name] else 'FAILED':<8}{words}")
+    return result
+
+
+def main(argv: Sequence[str]) -> int:
+    parser = make_parser()
+    options, for_runs = parser.parse_known_args(argv)
+    flags = parse_flags(for_runs, also=parser.flags())
+    if unknown := [part for part in options.parts if part not in PARTS]:
+        raise UserError(f"There is no benchmark {unknown[0]!r}. Choose from {', '.join(PARTS)}.")
+    if flags.keys() & {"env", "task", "horizon_length"}:
+        raise UserError("The benchmark always has cube-triple's shapes. Drop --env, --task and --horizon_length.")
+    for agent in options.agents or ():
+        resolve(flags | {"agent": agent, "env": "cube-triple-play"})
+    os.environ.setdefault("PJRT_NPROC", str(usable_cores()))
+    benches = {"agents": bench_agents, "simulation": bench_simulation, "data": bench_data, "check": bench_check}
+    results = {part: benches[part](options, flags) for part in options.parts or ["agents"]}
+    if options.json:
+        write_text(options.json, to_json(results) + "\n")
+    return int(not all(results.get("check", {}).values()))
+
+
+if __name__ == "__main__":
+    run_command(main)

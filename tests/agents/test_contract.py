@@ -1,0 +1,72 @@
+import math
+
+import jax
+import numpy as np
+import pytest
+
+from agents.parts.types import Shapes
+from scripts import check
+from tests.agents.names import ALL_AGENTS
+from tests.helpers import ROOT, doc_block, rows, train
+from utils.agent_files import load_agent
+from utils.contract import Broken, Contract
+
+# The paper's table, for the humanoid's 69 observations and 21 actions. RLPD's is not in it, and is counted by hand.
+PARAMETERS = {
+    9_226_271: ["rebrac"],
+    9_237_045: ["rlpd"],
+    9_237_535: ["fbrac"],
+    9_242_655: ["cgql", "cgql_mse", "cgql_linex"],
+    10_065_952: ["fawac", "ifql"],
+    10_082_868: ["fql"],
+    10_083_380: ["qam", "bam", "trqam", "sqam"],
+    10_093_642: ["fedit"],
+    10_320_447: ["dac", "qsm"],
+    10_928_713: ["qam_fql"],
+    10_939_487: ["qam_edit"],
+    18_474_580: ["dsrl"],
+}
+
+
+@pytest.mark.parametrize("name", ALL_AGENTS)
+def test_agent_keeps_the_contract(name):
+    checks = Contract(load_agent(name)).checks()
+    assert len(checks) == 7
+    for each in checks:
+        each()
+
+
+@pytest.mark.parametrize("name", ALL_AGENTS)
+def test_parameter_counts_are_the_published_ones(name):
+    file = load_agent(name)
+    agent = jax.eval_shape(lambda: file.agent_class.create(np.zeros(2, np.uint32), Shapes(69, 21), file.config_class()))
+    assert name in PARAMETERS[sum(math.prod(x.shape) for x in jax.tree.leaves(agent.params))]
+    assert agent.config.clip_grad == (name in ("bam", "dac", "qsm") or "qam" in name)
+
+
+FAULTS = {
+    "check_actions": ("return clip(jnp.tanh(self.policy(params)(observations)) + noise)", "return 9 * noise"),
+    "check_gradients": ("self.critic(stop_gradient(params))", "self.critic(params)"),
+    "check_episode_ends": ("batch.valid * distances", "distances"),
+    "check_config_keys": ("    actor_freq: Pos", "    unused: float = 0.5\n    actor_freq: Pos"),
+    "check_cuda": ("        distances = ", "        __import__('jax').debug.callback(print, q)\n        distances = "),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_the_contract_catches_a_fault(name, tmp_path):
+    source, (old, new) = (ROOT / "agents/rebrac.py").read_text(), FAULTS[name]
+    assert old in source
+    (tmp_path / "faulty.py").write_text(source.replace(old, new))
+    with pytest.raises(Broken):
+        getattr(Contract(load_agent(str(tmp_path / "faulty.py"))), name)()
+
+
+def test_the_worked_example_passes_and_trains(pendulum, tmp_path, capsys):
+    path = tmp_path / "awac.py"
+    path.write_text(doc_block("new_agent.md", "python"))
+    assert check.main([str(path)]) == 0
+    assert capsys.readouterr().out.count("ok  ") == 7
+    folder = train(pendulum, agent=path, eval_episodes=0, **{"agent.inv_temp": 2})
+    assert float(rows(folder, "train")[-1]["weight"]) > 0
+    assert (folder / "agents/own/awac.py").read_text() == path.read_text()

@@ -1,0 +1,118 @@
+"""Training to answers that are known. QAM_TEST_DTYPE=bfloat16 runs the same under that option."""
+
+import os
+
+import numpy as np
+import pytest
+
+from envs.datasets import Dataset
+from tests.agents.names import ALL_AGENTS
+from utils.agent_files import load_agent
+from utils.replay import empty_store, move_to_device
+from utils.toy_problems import Learner, better_mode_share, two_mode_bandit
+from utils.updates import diagnose
+
+pytestmark = pytest.mark.slow
+
+GREEDY = {
+    "qam": {"inv_temp": 3.0},
+    "qam_fql": {"fql_alpha": 1.0},
+    "qam_edit": {"edit_scale": 0.5},
+    "bam": {"inv_temp": 30.0},
+    "fbrac": {"alpha": 0.3},
+    "fql": {"alpha": 0.3},
+    "fawac": {"inv_temp": 3.2},
+    "cgql": {"guidance_coef": 0.1},
+    "cgql_mse": {"guidance_coef": 0.3, "noisy_coef": 0.1},
+    "cgql_linex": {"guidance_coef": 0.3, "noisy_coef": 0.1, "inv_temp": 3.0},
+    "qsm": {"alpha": 1.0},
+    "dac": {"alpha": 0.3},
+    "fedit": {"edit_scale": 0.8},
+    "dsrl": {"noise_scale": 1.0},
+}
+TIGHT = {
+    "qam": {"inv_temp": 0.01},
+    "qam_fql": {"inv_temp": 0.01, "fql_alpha": 1000.0},
+    "qam_edit": {"inv_temp": 0.01, "edit_scale": 0.01},
+    "bam": {"inv_temp": 0.01},
+    "fbrac": {"alpha": 100.0},
+    "fql": {"alpha": 1000.0},
+    "fawac": {"inv_temp": 0.01},
+    **{name: {"guidance_coef": 0.001} for name in ("cgql", "cgql_mse", "cgql_linex")},
+    "qsm": {"inv_temp": 0.01, "alpha": 100.0},
+    "dac": {"alpha": 300.0},
+    "fedit": {"edit_scale": 0.01},
+    "ifql": {"num_samples": 1},
+    "trqam": {"kl_budget": 0.001},
+    "sqam": {"kl_budget": 0.001},
+}
+
+
+def learner(name, data, horizon=1, **keys):
+    small = {"batch_size": 64, "lr": 3e-3, "actor_hidden_dims": (32, 32), "value_hidden_dims": (32,)}
+    keys = small | {"compute_dtype": os.environ.get("QAM_TEST_DTYPE", "float32")} | keys
+    return Learner(load_agent(name), data, horizon, **keys)
+
+
+def chain(length=7, episodes=500):
+    """Any action moves one state on. Each step costs 1, until the last two states, where the task is solved."""
+    position, rng = np.tile(np.arange(length), episodes), np.random.default_rng(0)
+    solved = position >= length - 2
+    return Dataset(
+        observations=np.tile(np.eye(length + 1, dtype=np.float32), (episodes, 1)),
+        rows=np.int32(np.arange(len(position)) + np.arange(len(position)) // length),
+        actions=rng.uniform(-0.99, 0.99, (len(position), 1)).astype(np.float32),
+        rewards=np.float32(solved) - 1,
+        masks=1 - np.float32(solved),
+        terminals=position == length - 1,
+    )
+
+
+@pytest.mark.parametrize("name", ALL_AGENTS)
+def test_the_critic_finds_a_chains_values(name):
+    trained = learner(name, chain(), horizon=2, discount=0.8, tau=0.05)
+    trained.train(1000)
+    actions = np.random.default_rng(1).uniform(-1, 1, (50, 6, 2)).astype(np.float32)
+    found = trained.agent.predict_value(np.eye(8, dtype=np.float32)[:6], actions).mean(axis=0)
+    np.testing.assert_allclose(found, -(1 - 0.8 ** np.arange(5, -1, -1)) / (1 - 0.8), atol=0.15)
+
+
+@pytest.mark.parametrize("name", ALL_AGENTS)
+def test_it_moves_to_the_better_mode(name):
+    scale = 10 if name in ("dsrl", "rlpd", "fedit") else 1  # so that the reward outweighs the entropy
+    actions = learner(name, two_mode_bandit(scale), **GREEDY.get(name, {})).settled_actions(1500)
+    assert (actions[:, 0] > 0).mean() > 0.65
+
+
+@pytest.mark.parametrize("name", TIGHT)
+def test_held_tight_it_keeps_both_modes(name):
+    first = learner(name, two_mode_bandit(), **TIGHT[name]).settled_actions(2000)[:, 0]
+    assert 0.35 < (first > 0).mean() < 0.65
+    assert (np.abs(first) < 0.15).mean() < 0.12  # one Gaussian over both modes would put 0.23 here
+
+
+@pytest.mark.parametrize("inv_temp", [0.0, 1.0])
+def test_qam_comes_near_the_exact_tilt(inv_temp):
+    sizes = {"batch_size": 128, "lr": 1e-3, "actor_hidden_dims": (64, 64, 64)}
+    actions = learner("qam", two_mode_bandit(), inv_temp=inv_temp, **sizes).settled_actions(4000)
+    assert (actions[:, 0] > 0).mean() == pytest.approx(better_mode_share(inv_temp), abs=0.05)
+
+
+@pytest.mark.parametrize("budget", [0.1, 0.3, 0.5])
+def test_trqam_holds_its_kl_at_the_budget(budget):
+    trained, data, kls = learner("trqam", two_mode_bandit(), kl_budget=budget), move_to_device(two_mode_bandit()), []
+    trained.train(3000)
+    for _ in range(200):
+        trained.train(10)
+        kls.append(diagnose(trained.agent, data, empty_store(trained.agent.shapes))["path_kl"])
+    print(f"budget {budget}: KL {np.mean(kls):.3f}")
+    assert np.mean(kls) == pytest.approx(budget, rel=0.1)
+
+
+def test_trqam_barely_notices_the_rewards_scale_where_qam_does():
+    def means(name, **keys):
+        return [learner(name, two_mode_bandit(scale), **keys).settled_actions(6000)[:, 0].mean() for scale in (1, 10)]
+
+    trust_region, plain = means("trqam", kl_budget=0.3), means("qam", inv_temp=1.0)
+    print(f"mean action at 1 and 10 times the reward: TRQAM {trust_region}, QAM {plain}")
+    assert np.ptp(trust_region) < 0.07 and np.ptp(plain) > 0.2

@@ -1,0 +1,70 @@
+"""Loading synthetic data of cube-triple's shapes: time, memory, and the wait for a shard."""
+
+import time
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from envs.environment import Environment
+from envs.names import parse_task
+from envs.npz import write_array
+from utils.background import StopRequest
+from utils.bench.updates import ENV, SHAPES, peak_host_memory
+from utils.offline_data import OfflineData
+
+EPISODE = 1001
+PAPER_SECONDS_A_SHARD = 6.0  # 1,000 updates on the authors' GPU
+
+
+def write_synthetic(path: Path, transitions: int, compressed: bool) -> None:
+    """In OGBench's layout. Random floats inflate no faster than real ones."""
+    rng, episodes = np.random.default_rng(0), transitions // (EPISODE - 1)
+    widths = {"observations": SHAPES.observation_dim, "actions": SHAPES.action_dim}
+    widths |= Environment(parse_task(ENV)).state_widths
+
+    def blocks(width: int) -> Iterator[np.ndarray]:
+        return (rng.random((EPISODE, width), np.float32) for _ in range(episodes))
+
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED if compressed else zipfile.ZIP_STORED) as archive:
+        for name, width in widths.items():
+            write_array(archive, name, (episodes * EPISODE, width), np.dtype(np.float32), blocks(width))
+        ends = np.arange(EPISODE) == EPISODE - 1
+        write_array(archive, "terminals", (episodes * EPISODE,), ends.dtype, [ends] * episodes)
+
+
+def _open(paths: list[Path]) -> OfflineData:
+    return OfflineData(paths, Environment(parse_task(ENV)), 1.0, False, SHAPES.horizon, interval=1)
+
+
+def measure_load(path: Path) -> dict[str, Any]:
+    data, before, started = _open([path]), psutil.Process().memory_info().rss, time.perf_counter()
+    counts, _ = data.open(statistics=False)
+    seconds, peak = time.perf_counter() - started, peak_host_memory() - before
+    kept = sum(array.nbytes for array in data.store_at(1, StopRequest()))
+    return {
+        "transitions": counts["transitions"],
+        "seconds": seconds,
+        "kept_gb": kept / 1e9,
+        "peak_over_kept": peak / kept,
+    }
+
+
+def measure_shards(path: Path, turns: int) -> dict[str, Any]:
+    """A consumer that needs a new shard at the pace of the authors' GPU."""
+    data, stop, memory = _open([path] * turns), StopRequest(), []
+    data.open(statistics=False)
+    for step in range(1, turns + 1):
+        data.store_at(step, stop)
+        time.sleep(PAPER_SECONDS_A_SHARD)
+        memory.append(psutil.Process().memory_info().rss / 1e9)
+    waiting = data.seconds_waited / (data.seconds_waited + turns * PAPER_SECONDS_A_SHARD)
+    return {
+        "shards": turns,
+        "share_waiting": waiting,
+        "memory_gb_second_shard": memory[1],
+        "memory_gb_last": memory[-1],
+    }

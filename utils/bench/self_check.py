@@ -1,0 +1,57 @@
+"""What a new machine should show before it is trusted with a sweep. Each check returns whether it passed, and why."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from utils.agent_files import ROOT, load_agent
+from utils.checkpoints import Shelf, read_checkpoint
+from utils.device import configure_jax, describe_device, unused_gpu_warning
+from utils.records import find_runs
+from utils.toy_problems import Learner, better_mode_share, two_mode_bandit
+
+Verdict = tuple[bool, str]
+
+
+def check_device() -> Verdict:
+    warning = unused_gpu_warning()
+    return not warning, warning or f"JAX runs on: {describe_device()}."
+
+
+def check_known_answer() -> Verdict:
+    configure_jax()
+    share = float(
+        (Learner(load_agent("qam"), two_mode_bandit(), batch_size=128).settled_actions(3000)[:, 0] > 0).mean()
+    )
+    exact = better_mode_share(1.0)
+    return abs(share - exact) < 0.08, f"On a bandit, QAM puts {share:.2f} in the better mode, and {exact:.2f} is exact."
+
+
+def check_resume() -> Verdict:
+    with TemporaryDirectory() as folder:
+        flags = ["--preset=debug", "--deterministic", "--eval_episodes=0", "--online_steps=400", f"--data_dir={folder}"]
+        whole, killed = Path(folder, "whole"), Path(folder, "killed")
+
+        def start(save_dir: Path) -> subprocess.Popen[str]:
+            command = [sys.executable, str(ROOT / "main.py"), *flags, f"--save_dir={save_dir}"]
+            return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+
+        victim = start(killed)
+        while victim.poll() is None and not list(killed.rglob("step_150.npz")):
+            time.sleep(0.01)
+        victim.kill()
+        victim.communicate()
+        finals = []
+        for save_dir in (killed, whole):
+            process = start(save_dir)
+            errors = process.communicate()[1]
+            if process.returncode:
+                return False, f"A debug run failed:\n{errors}"
+            shelf = Shelf(next(find_runs(save_dir)))
+            finals.append(read_checkpoint(shelf.path(shelf.steps()[-1])).arrays)
+    same = victim.returncode != 0 and all(np.array_equal(array, finals[1][name]) for name, array in finals[0].items())
+    return same, f"A run killed online and resumed ends {'bit for bit as' if same else 'UNLIKE'} an undisturbed one."

@@ -1,0 +1,119 @@
+"""Evaluation and online steps on the real simulator, and what work beside training costs it."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import jax
+import numpy as np
+
+from envs.environment import Environment
+from envs.names import parse_task
+from utils.agent_files import load_agent
+from utils.background import in_background
+from utils.bench.updates import ENV, SHAPES, seconds_each
+from utils.checkpoints import Checkpoint, named_arrays, write_checkpoint
+from utils.config import resolve
+from utils.evaluation import Evaluator
+from utils.experience import Experience
+from utils.policy import snapshot, without_optimiser
+from utils.replay import move_to_device, no_transitions
+from utils.schedule import Pace
+from utils.toy_problems import random_dataset
+from utils.training import explore
+from utils.updates import run_updates
+
+
+class Rig:
+    """An untrained agent on cube-triple, whose episodes all run their full 1,000 steps."""
+
+    def __init__(self, flags: dict[str, str]) -> None:
+        self.config = config = resolve({"env": ENV} | flags)
+        file, self.task = load_agent(config.agent_name), parse_task(ENV)
+        self.agent = file.agent_class.create(jax.random.PRNGKey(0), SHAPES, file.config_class(**config.agent.to_dict()))
+        self.offline = move_to_device(random_dataset(SHAPES, 100_000, episode=1000))
+        self.experience = Experience(Environment(self.task), SHAPES, 0, capacity=500_000)
+
+    def update(self, fresh: Any, updates: int) -> None:
+        arguments = self.experience.store, self.offline, fresh, np.int32(updates), np.bool_(False)
+        self.agent, self.experience.store, outcome = run_updates(self.agent, *arguments)
+        jax.block_until_ready(outcome)
+
+    def step_online(self, chunks: int, updates_a_step: int) -> None:
+        for _ in range(chunks):
+            fresh = self.experience.collect(
+                lambda x: explore(self.agent, x, np.int32(0), np.bool_(False)), SHAPES.horizon
+            )
+            self.update(fresh, int(fresh.size) * updates_a_step)
+
+    def train_beside(self, work: Callable[[], Any], evaluating: bool) -> dict[str, float]:
+        """Dispatches updates as the trainer does, for as long as the work takes."""
+        pace, busy, updates, started = Pace(), 0.0, 0, time.perf_counter()
+        ended: list[float] = []
+        result = in_background(lambda: (work(), ended.append(time.perf_counter())))
+        while not updates or not result.done():
+            count, called = pace.updates(evaluating), time.perf_counter()
+            self.update(no_transitions(SHAPES), count)
+            pace.record(count, time.perf_counter() - called)
+            busy, updates = busy + time.perf_counter() - called, updates + count
+        result.result()
+        seconds = time.perf_counter() - started
+        return {"seconds": ended[0] - started, "dispatching": busy / seconds, "update_ms": 1000 * seconds / updates}
+
+
+def _timed(work: Callable[[], Any]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def measure_simulation(flags: dict[str, str], episodes: int, seconds: float) -> dict[str, Any]:
+    rig = Rig(flags)
+    update = seconds_each(lambda n: rig.update(no_transitions(SHAPES), n), seconds)
+    collect = seconds_each(lambda n: rig.step_online(n, 0), seconds / 3) / SHAPES.horizon
+    online = seconds_each(lambda n: rig.step_online(n, 1), seconds, rounds=1) / SHAPES.horizon
+    evaluator, frozen = Evaluator(rig.task, False, 0, episodes), snapshot(without_optimiser(rig.agent))
+    with TemporaryDirectory() as folder:
+
+        def evaluate() -> None:
+            evaluator.evaluate(frozen, 0, Path(folder))
+
+        checkpoint = Checkpoint({}, named_arrays("agent", snapshot(rig.agent)))
+
+        def save() -> None:
+            write_checkpoint(Path(folder) / "checkpoint.npz", checkpoint)
+
+        try:
+            first, alone = _timed(evaluate), _timed(evaluate)
+            beside = rig.train_beside(evaluate, evaluating=True)
+        finally:
+            evaluator.close()
+        holds_up, saving = _timed(lambda: jax.block_until_ready(snapshot(rig.agent))), _timed(save)
+        beside_save = rig.train_beside(save, evaluating=False)
+    return {
+        "update_ms": 1000 * update,
+        "collect_ms": 1000 * collect,
+        "online_steps_per_s": 1 / online,
+        "evaluation_episodes": episodes,
+        "first_evaluation_s": first,
+        "evaluation_s": alone,
+        "evaluation_steps_per_s": 1000 * episodes / alone,
+        "beside_evaluation": beside,
+        "checkpoint_s": saving,
+        "checkpoint_holds_training_s": holds_up,
+        "beside_checkpoint": beside_save,
+        "whole_run_hours": _whole_run(rig.config, update, online, alone / episodes, saving),
+    }
+
+
+def _whole_run(config: Any, update: float, online: float, episode: float, saving: float) -> dict[str, float]:
+    """Projected. Evaluations and checkpoints overlap with training where there are cores to spare."""
+    steps = config.offline_steps + config.online_steps
+    training = {"offline": config.offline_steps * update, "online": config.online_steps * online}
+    saves = max(steps / (config.save_interval or steps), sum(training.values()) / (60 * config.save_minutes))
+    evaluations = steps / (config.eval_interval or steps) * config.eval_episodes * episode
+    return {
+        name: x / 3600 for name, x in (training | {"evaluations": evaluations, "checkpoints": saves * saving}).items()
+    }

@@ -1,0 +1,79 @@
+"""An agent's speed at the paper's size, in the real fused loop, on random data of cube-triple's shapes."""
+
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from agents.parts.types import Shapes
+from utils.agent_files import load_agent
+from utils.bench.counting import kernel_count, product_flops
+from utils.config import resolve
+from utils.replay import empty_store, move_to_device, no_transitions
+from utils.toy_problems import random_dataset
+from utils.updates import run_updates, sample
+
+ENV, SHAPES = "cube-triple-play", Shapes(46, 5, 5)
+
+
+def seconds_each(call: Callable[[int], Any], seconds: float, rounds: int = 3) -> float:
+    """The median time of one repeat, where `call(n)` makes n of them."""
+
+    def timed(repeats: int) -> float:
+        started = time.perf_counter()
+        jax.block_until_ready(call(repeats))
+        return (time.perf_counter() - started) / repeats
+
+    repeats = max(2, int(seconds / rounds / min(timed(1), timed(1))))
+    return statistics.median(timed(repeats) for _ in range(rounds))
+
+
+def peak_host_memory() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def product_rate(seconds: float) -> dict[str, Any]:
+    """FLOP/s of products like those of the critic's ensemble."""
+    weights = jnp.broadcast_to(jnp.eye(512), (10, 512, 512))
+    chain = jax.jit(lambda w, n: jax.lax.fori_loop(0, n, lambda _, x: x @ w, jnp.ones((10, 256, 512))))
+    rate = 2 * 10 * 256 * 512 * 512 / seconds_each(lambda n: chain(weights, n), seconds)
+    return {"device": jax.devices()[0].device_kind, "product_gflop_per_s": rate / 1e9}
+
+
+def measure_agent(flags: dict[str, str], cache: str, seconds: float) -> dict[str, Any]:
+    """With `seconds` at 0, only the time to trace and compile the loop, which is warm if `cache` has it."""
+    jax.config.update("jax_compilation_cache_dir", cache)
+    config = resolve({"env": ENV} | flags)
+    file = load_agent(config.agent_name)
+    agent = file.agent_class.create(jax.random.PRNGKey(0), SHAPES, file.config_class(**config.agent.to_dict()))
+    offline, online = move_to_device(random_dataset(SHAPES, 100_000, episode=1000)), empty_store(SHAPES)
+    nothing, measure = no_transitions(SHAPES), np.bool_(False)
+    started = time.perf_counter()
+    loop = run_updates.lower(agent, online, offline, nothing, np.int32(1), measure).compile()
+    result: dict[str, Any] = {"compile_s": time.perf_counter() - started}
+    if not seconds:
+        return result
+
+    def train(updates: int) -> Any:
+        nonlocal agent, online
+        agent, online, outcome = loop(agent, online, offline, nothing, np.int32(updates), measure)
+        if outcome.updates < updates:
+            raise FloatingPointError(f"{file.name} diverged on the benchmark's random data: {outcome.losses}")
+        return outcome
+
+    def act(actions: int) -> None:
+        for _ in range(actions):
+            np.asarray(agent.sample_actions(np.zeros(SHAPES.observation_dim, np.float32), agent.key))
+
+    update = jax.jit(lambda agent, offline: agent.update(sample(agent, offline, online)[0]))
+    result |= {"gflop": product_flops(update.trace(agent, offline)) / 1e9, "kernels": round(kernel_count(loop))}
+    result |= {"update_ms": 1000 * seconds_each(train, seconds), "action_ms": 1000 * seconds_each(act, seconds / 10)}
+    peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use") or peak_host_memory()
+    updates = config.offline_steps + (config.online_steps - config.start_training) * config.utd_ratio
+    return result | {"peak_gb": peak / 1e9, "updates": updates, "env_steps": config.online_steps}
