@@ -1,0 +1,48 @@
+import json
+import os
+import shutil
+import sys
+import zipfile
+
+import pytest
+
+from tests.helpers import ROOT, run
+
+pytestmark = [pytest.mark.system, pytest.mark.usefixtures("no_slurm")]
+
+
+def test_the_installed_command_works_outside_the_checkout(tmp_path, monkeypatch):
+    monkeypatch.delenv("PYTHONPATH")
+    run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path / "dist", ROOT)
+    (wheel,) = (tmp_path / "dist").iterdir()
+    assert {name.split("/")[0].partition("-")[0] for name in zipfile.ZipFile(wheel).namelist()} == {"qam"}
+    run(sys.executable, "-m", "venv", tmp_path / "venv")
+    pip, work = [tmp_path / "venv/bin/python", "-m", "pip", "install", "--quiet"], tmp_path / "work"
+    run(*pip, "--constraint", ROOT / "requirements.txt", wheel)
+    (work / "agents").mkdir(parents=True)
+    shutil.copy(ROOT / "agents/rebrac.py", work / "agents/mine.py")
+
+    def qam(*argv, code=0):
+        return run(tmp_path / "venv/bin/qam", *argv, cwd=work, code=code)
+
+    assert "Score" in qam("train", "--preset=debug", "--eval_workers=1").stdout
+    folder = next(work.glob("exp/*/*/qam/seed*"))
+    assert json.loads(qam("evaluate", folder, "--episodes=1", "--json").stdout)["step"] == 200
+    assert (
+        "transitions" in qam("data", "inspect", "--env=cube-single-play", "--dataset=generated", "--episodes=2").stdout
+    )
+    assert (
+        "qam sweep run"
+        in qam("sweep", "write", "smoke", "--agents=mine", "--seeds=0", "--out=s", "--eval_workers=1").stdout
+    )
+    assert "1 finished" in qam("sweep", "run", "s").stdout
+    assert "\nmine,cube-single-play," in qam("report", "s", "exp", "--format=csv").stdout
+    assert all(f"qam {name}" in qam(name, "--help").stdout for name in ("bench", "check"))
+    assert "qam train" in qam("trian", code=2).stderr
+    if (ROOT / ".git").exists() and shutil.which("git", path=os.defpath):
+        monkeypatch.setenv("PATH", os.environ["PATH"] + os.pathsep + os.defpath)
+        run(*pip, "--force-reinstall", "--no-deps", f"git+{ROOT.as_uri()}")
+        assert (
+            json.loads(qam("train", "--preset=debug", "--agent=mine", "--print_config").stdout)["agent"]["actor_freq"]
+            == 2
+        )
