@@ -43,7 +43,7 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> None:
     agent = load_agent(config.agent_name)
     code = agent_sources(config, agent)
     configure_jax(config.deterministic, config.disable_jit)
-    check_start(config, agent)
+    check_start(config)
     say(describe_run(config, agent))
 
     # The environment and its data

@@ -23,8 +23,9 @@ class Config(FlowConfig):
 
 
 class TimedValue(Value):
-    def __call__(self, observations: Array, actions: Array, time: Array | float = 1.0) -> Array:
-        return super().__call__(observations, actions, time)
+    def __call__(self, *inputs: Array | float) -> Array:
+        observations, actions, *time = inputs
+        return super().__call__(observations, actions, *(time or [1.0]))
 
 
 def timed_ensemble(config: AgentConfig, shapes: Shapes) -> Blueprint:

@@ -16,6 +16,7 @@ _QUICKSTART = {
     "agent.batch_size": 64,
     "agent.discount": 0.98,
     "agent.tau": 0.01,
+    "agent.offline_share": 0.5,
     "agent.num_qs": 2,
     "agent.actor_hidden_dims": (128, 128, 128),
     "agent.value_hidden_dims": (128, 128),
@@ -41,7 +42,7 @@ _DEBUG = {
     "agent.diffusion_steps": 3,
 }
 
-# An agent skips the keys that it doesn't have.
+# An agent skips the keys that it doesn't have, and pre-training if it has no flow.
 PRESETS: dict[str, dict[str, Any]] = {"paper": {}, "quickstart": _QUICKSTART, "debug": _DEBUG}
 
 # Where the paper's tuned values don't suit a preset's scale.

@@ -1,4 +1,4 @@
-"""Published results, from the main table of "Q-learning with Adjoint Matching" (Qiyang Li and Sergey Levine, ICLR 2026).
+"""The main table of "Q-learning with Adjoint Matching" (Qiyang Li and Sergey Levine, ICLR 2026).
 
 They are the authors' measurements, made with their code.
 """

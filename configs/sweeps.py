@@ -18,6 +18,10 @@ def combinations(grid: dict[str, Any]) -> list[Flags]:
     return [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
 
 
+def _unchanged(agent: str, paper: Flags) -> list[Flags]:
+    return [{}]
+
+
 def _tuning(agent: str, paper: Flags) -> list[Flags]:
     return combinations({f"agent.{key}": values for key, values in GRIDS.get(agent, {}).items()})
 
@@ -37,7 +41,7 @@ class Study:
     flags: Flags = field(default_factory=dict)  # for every run
     grid: dict[str, list[Any]] = field(default_factory=dict)  # every combination is run
     # From the agent that it is tuned as, and the paper's settings for it on the domain.
-    variants: Callable[[str, Flags], list[Flags]] = field(default=lambda agent, paper: [{}])
+    variants: Callable[[str, Flags], list[Flags]] = field(default=_unchanged)
 
 
 STUDIES = {

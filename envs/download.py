@@ -49,7 +49,7 @@ def remote_size(name: str) -> int | None:
 
 
 def download(name: str, data_dir: Path) -> Path:
-    """`name` is relative to the host and to the data folder alike. Of many processes, one downloads and the rest wait."""
+    """`name` is relative to the host and to the data folder alike. Of many processes, only one downloads."""
     path = data_dir / name
     if path.exists():
         return path

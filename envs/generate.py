@@ -95,7 +95,8 @@ def _part(parts: Path, id_: EpisodeId) -> Path:
 
 
 def _collect(pool: list[Worker], seed: int, ids: list[EpisodeId]) -> Iterator[tuple[EpisodeId, Episode]]:
-    waiting, idle, busy = ids[::-1], list(pool), {}
+    waiting, idle = ids[::-1], list(pool)
+    busy: dict[Worker, EpisodeId] = {}
     while waiting or busy:
         while waiting and idle:
             worker = idle.pop()

@@ -75,9 +75,7 @@ def write(options: argparse.Namespace, flags: dict[str, str]) -> None:
     plan, out = make_plan(study, read_values(options.values) if options.values else {}), options.out.resolve()
     name = f"{re.sub(r'[^A-Za-z0-9_-]', '_', out.name)[:24]}-{uuid.uuid4().hex[:6]}"
     scripts, manifest = slurm.write_scripts(out, name, len(plan.runs), jobs)
-    say(
-        f"{len(plan.runs):,} runs in {len(scripts)} job arrays, about {human_size(plan.disk_bytes)} on disk once finished."
-    )
+    say(f"{len(plan.runs):,} runs in {len(scripts)} job arrays, about {human_size(plan.disk_bytes)} on disk.")
     missing = [source for source in sources_of(plan.runs) if source.missing()]
     for source in missing:
         absent = source.missing()
@@ -116,9 +114,8 @@ def show_status(folder: SweepFolder, as_json: bool) -> None:
     say(f"{len(runs):,} runs: " + ", ".join(f"{counts[state]:,} {state}" for state in STATES if counts[state]))
     for entry, run in zip(runs, folder.commands, strict=True):
         if entry["error"]:
-            say(
-                f"\nline {run.line}, {entry['state']}: {shlex.join(run.words[2:])}\n{entry['error']}\nLog: {entry['log']}"
-            )
+            say(f"\nline {run.line}, {entry['state']}: {shlex.join(run.words[2:])}")
+            say(f"{entry['error']}\nLog: {entry['log']}")
 
 
 def main(argv: Sequence[str]) -> int:

@@ -66,7 +66,8 @@ def final_arrays(folder):
 
 def assert_same_result(left, right, logs=("train", "eval")):
     ours, theirs = final_arrays(left), final_arrays(right)
-    assert {name: x.tobytes() for name, x in ours.items()} == {name: x.tobytes() for name, x in theirs.items()}
+    differing = [name for name in ours | theirs if ours[name].tobytes() != theirs[name].tobytes()]
+    assert not differing, differing
     for name in logs:
         assert rows(left, name) == rows(right, name) != []
 

@@ -56,8 +56,10 @@ def resolve(flags: Mapping[str, Any]) -> ConfigDict:
     for name in ("dataset", "pretrained", "init_from"):  # so that a run resumes from any working folder
         if config[name] and not (name == "dataset" and config[name] in KINDS):
             config[name] = os.path.abspath(os.path.expanduser(config[name]))
-    if not task.has_simulator and not {"online_steps", "eval_episodes"} <= given.keys():
-        config.update({name: 0 for name in ("online_steps", "eval_episodes") if name not in given})
+    # What can't apply is dropped if it is only a default, and refused if the user asked for it.
+    unusable = [] if task.has_simulator else ["online_steps", "eval_episodes"]
+    unusable += ["pretrain_steps"] if config.pretrained or config.init_from or not _has_flow(config) else []
+    config.update({name: 0 for name in unusable if name not in given})
     _check(config, task)
     return config.lock()
 
@@ -114,7 +116,16 @@ def _inherited(given: Settings) -> Settings:
     return stored
 
 
+def _has_flow(config: ConfigDict) -> bool:
+    from agents.parts.cloning import flow_names  # which imports JAX, as the agent already has
+
+    agent = load_agent(config.agent_name)
+    return bool(flow_names(agent.agent_class, agent.config_class(**config.agent.to_dict())))
+
+
 def _check(config: ConfigDict, task: Task) -> None:
+    if (config.pretrain_steps or config.pretrained) and not _has_flow(config):
+        raise UserError(f"{config.agent_name} has no behaviour flow. Drop --pretrain_steps and --pretrained.")
     if not task.has_simulator and (config.online_steps or config.eval_episodes):
         raise UserError(
             "--env=none can't run episodes. Drop --online_steps and --eval_episodes, or name an environment."

@@ -130,7 +130,8 @@ class Contract:
                 expected = jax.tree.map(lambda t, p: t + rate * (p - t), target, before.params[name])  # noqa: B023
                 _require(_equal(after.targets[name], expected, 1e-6), f"The target of `{name}` broke its rule.")
             for name in before.params:
-                rested = _equal(*((agent.params[name], agent.opt_states[name]) for agent in (before, after)))
+                old, new = ((agent.params[name], agent.opt_states[name]) for agent in (before, after))
+                rested = _equal(old, new)
                 _require(rested == bool(after.step % periods.get(name, 1)), f"`{name}` did not keep to its period.")
 
     def _loop_arguments(self, updates: int) -> tuple[Any, ...]:

@@ -8,22 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from agents.parts.types import Shapes
+from envs.datasets import Dataset
 from envs.environment import Environment
 from envs.progress import say
 from envs.seeds import episode_seed
 from utils.checkpoints import Checkpoint
 from utils.replay import FIELDS, Store, empty_dataset, padded
 
-EXPECTED_EPISODE = 100  # room is made for this many steps an episode, and grows if they are shorter
+# Room at first, which doubles when it runs out. It must not depend on --online_steps: the store's shape is part of the
+# compiled program, and another program can round differently.
+FIRST_ROWS, FIRST_BYTES = 2**19, 2**28
+
+Choose = Callable[[np.ndarray], jax.Array | np.ndarray]  # from an observation to a flat chunk
 
 
 class Experience:
     """The host keeps its own copy of `store`, so a checkpoint never has to read it back from the device."""
 
-    def __init__(self, env: Environment | None, shapes: Shapes, seed: int, capacity: int) -> None:
+    def __init__(self, env: Environment | None, shapes: Shapes, seed: int) -> None:
         self._env, self._shapes, self._seed = env, shapes, seed
-        capacity = max(capacity, 1)
-        self._data = empty_dataset(shapes, capacity + capacity // EXPECTED_EPISODE + shapes.horizon + 2, capacity)
+        rows = min(FIRST_ROWS, FIRST_BYTES // (4 * (shapes.observation_dim + shapes.action_dim + 4)))
+        self._data = empty_dataset(shapes, rows, rows)
         self.size = self._episodes = 0  # transitions, and finished episodes
         self._episode_start = 0  # the first transition of the episode under way
         self._chunk = np.zeros((0, shapes.action_dim), np.float32)  # actions chosen and not yet taken
@@ -36,8 +41,8 @@ class Experience:
         return self.size + self._episodes
 
     def _upload(self) -> None:
-        arrays = (jnp.array(getattr(self._data, name)) for name in FIELDS)
-        self.store = Store(*arrays, size=jnp.array(np.int32(self.size)))
+        arrays = {name: jnp.array(getattr(self._data, name)) for name in FIELDS}
+        self.store = Store(**arrays, size=jnp.array(np.int32(self.size)))
 
     def _simulator(self) -> Environment:
         assert self._env is not None
@@ -46,16 +51,12 @@ class Experience:
     def _reset(self) -> np.ndarray:
         return self._simulator().reset(episode_seed(self._seed, "online", self._episodes))
 
-    def collect(self, choose: Callable[[np.ndarray], jax.Array | np.ndarray], limit: int) -> Store:
+    def collect(self, choose: Choose, limit: int) -> Store:
         """Steps to the end of the chunk or the episode, or `limit` times. Pass the result to `run_updates`."""
-        data, first = self._data, self.size
-        if self._row + self._shapes.horizon + 1 >= len(data.observations):
-            data.observations = padded(data.observations, 2 * len(data.observations))
-            self._upload()
-        if self.size == self._episode_start:
-            data.observations[self._row] = self._reset()
+        first = self.size
         if len(self._chunk) == 0:
-            self._chunk = np.asarray(choose(data.observations[self._row])).reshape(-1, self._shapes.action_dim)
+            self._start_chunk(choose)
+        data = self._data
         while len(self._chunk) and self.size - first < limit:
             action, self._chunk = self._chunk[0], self._chunk[1:]
             step, index = self._simulator().step(action), self.size
@@ -67,6 +68,17 @@ class Experience:
                 self._recent.append((float(data.rewards[self._episode_start : self.size].sum()), step.success))
                 self._end_episode()
         return self._as_fresh(first)
+
+    def _start_chunk(self, choose: Choose) -> None:
+        while self._row + self._shapes.horizon + 1 >= len(self._data):
+            self._fill(vars(self._data), 2 * len(self._data))
+            self._upload()
+        if self.size == self._episode_start:
+            self._data.observations[self._row] = self._reset()
+        self._chunk = np.asarray(choose(self._data.observations[self._row])).reshape(-1, self._shapes.action_dim)
+
+    def _fill(self, arrays: dict[str, np.ndarray], rows: int) -> None:
+        self._data = Dataset(**{name: padded(array, rows) for name, array in arrays.items()})
 
     def _end_episode(self) -> None:
         self._data.terminals[self.size - 1] = True
@@ -89,17 +101,12 @@ class Experience:
         rows = self._row + (self.size > self._episode_start)
         arrays = {name: getattr(self._data, name)[: rows if name == "observations" else self.size] for name in FIELDS}
         facts = {"episodes": self._episodes, "episode_start": self._episode_start, "recent": list(self._recent)}
+        facts["capacity"] = len(self._data)
         return facts, {f"online/{name}": array for name, array in (arrays | {"chunk": self._chunk}).items()}
 
     def restore(self, checkpoint: Checkpoint) -> None:
         facts = checkpoint.facts["online"]
-        for name in FIELDS:
-            stored = checkpoint.arrays[f"online/{name}"]
-            setattr(
-                self._data,
-                name,
-                padded(stored, max(len(stored) + (name == "observations"), len(getattr(self._data, name)))),
-            )
+        self._fill({name: checkpoint.arrays[f"online/{name}"] for name in FIELDS}, facts["capacity"])
         self.size, self._chunk = len(checkpoint.arrays["online/rows"]), checkpoint.arrays["online/chunk"]
         self._episodes, self._episode_start = facts["episodes"], facts["episode_start"]
         self._recent = [tuple(episode) for episode in facts["recent"]]

@@ -71,7 +71,7 @@ class Journal:
         hours = (phases(self._config)[-1].end - step) * seconds_an_update / 3600
         if self._calls == 4 and hours > LONG_HOURS and on_cpu():  # the first calls are slower
             say(
-                f"At {1000 * seconds_an_update:.0f} ms an update on this CPU, the run will take about {hours:.0f} hours."
+                f"At {1000 * seconds_an_update:.0f} ms an update on this CPU, this will take about {hours:.0f} hours."
                 f" Use a GPU, or see it learn in minutes: {command('train')} --preset=quickstart"
             )
 

@@ -63,7 +63,7 @@ class Run:
             counts, standardiser = self._data.open(statistics=config.standardize_observations)
             say(describe_data(self._folder.data, counts, task))
             starts = Starts(config, self._file, self._shapes, standardiser)
-            experience = Experience(env, self._shapes, config.seed, config.online_steps)
+            experience = Experience(env, self._shapes, config.seed)
             trainer = Trainer(config, starts, self._data, experience, evaluator, self._journal, self._saver, stop)
             trainer.begin(checkpoint)
             del checkpoint

@@ -8,7 +8,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from agents.parts.base import Agent
-from agents.parts.cloning import Cloner, flow_names, start_from_flow
+from agents.parts.cloning import Cloner, start_from_flow
 from agents.parts.types import Shapes
 from envs.errors import UserError
 from envs.names import parse_task
@@ -61,11 +61,8 @@ def pretrained_flow(cloner: Agent) -> Checkpoint:
     return Checkpoint({}, named_arrays("flow", _flow(cloner)))
 
 
-def check_start(config: ConfigDict, file: AgentFile) -> None:
+def check_start(config: ConfigDict) -> None:
     """Refuses a start that can't work, before any data is fetched or any folder made."""
-    keys = file.config_class(**config.agent.to_dict())
-    if (config.pretrain_steps or config.pretrained) and not flow_names(file.agent_class, keys):
-        raise UserError(f"{file.name} has no behaviour flow to pre-train. Drop --pretrain_steps and --pretrained.")
     source = Path(config.pretrained or config.init_from)
     if config.resume or not (config.pretrained or config.init_from):
         return

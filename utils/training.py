@@ -95,7 +95,7 @@ class Trainer:
 
     def _compile(self) -> None:
         """On another thread, since Python hears no signal while XLA compiles."""
-        if not jax.config.jax_disable_jit:
+        if not jax.config.values["jax_disable_jit"]:
             with self._saved_on_error():
                 offline = self._data.store_at(self.step + 1, self._stop)
                 arguments = self.agent, self._experience.store, offline, no_transitions(self.agent.shapes)

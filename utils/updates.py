@@ -47,7 +47,9 @@ def run_updates(
         return (done < updates) & jnp.isfinite(jnp.stack(list(losses.values()))).all()
 
     start = Outcome(jnp.int32(0), {"": jnp.float32(0)})
-    if not jax.config.jax_disable_jit:  # where a breakpoint in the loss would first stop in this trace, with no values
+    if not jax.config.values[
+        "jax_disable_jit"
+    ]:  # where a breakpoint in the loss would first stop in this trace, with no values
         start = jax.tree.map(jnp.zeros_like, jax.eval_shape(update, (agent, start))[1])
     agent, outcome = jax.lax.while_loop(goes_on, update, (agent, start))
     return agent, online._replace(size=online.size + fresh.size), outcome

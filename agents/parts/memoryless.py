@@ -45,6 +45,7 @@ def sample_path(
         return hold(x + h * (2 * velocity - x / (t + h)) + h**0.5 * noise_scale(t, h) * epsilon), (x, velocity)
 
     # The last turn is only for its velocity, so the noise that it is given goes nowhere.
-    _, (points, velocities) = jax.lax.scan(step, noise[0], (times, jnp.roll(noise, -1, axis=0)))
+    visited: tuple[Array, Array] = jax.lax.scan(step, noise[0], (times, jnp.roll(noise, -1, axis=0)))[1]
+    points, velocities = visited
     base = behaviour(observations, points, times)
     return Path(points, times, velocities - base, points[-1] + h * base[-1])

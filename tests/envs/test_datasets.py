@@ -38,7 +38,7 @@ def assert_loads_as_in_ogbench(path, task):
     return ours
 
 
-@pytest.mark.parametrize(("number", "successes"), enumerate((58, 115, 110, 58, 168), start=1))
+@pytest.mark.parametrize(("number", "successes"), [(1, 58), (2, 115), (3, 110), (4, 58), (5, 168)])
 def test_ogbenchs_own_sample_loads_as_there(number, successes):
     data = assert_loads_as_in_ogbench(
         reference("samples/cube-single-play-v0.npz"), parse_task("cube-single-play", number)

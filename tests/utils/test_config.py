@@ -14,7 +14,6 @@ from utils.agent_code import collect_sources, fingerprint
 from utils.agent_files import load_agent
 from utils.config import departures, provenance, resolve
 from utils.flags import help_text, parse_flags
-from utils.starts import check_start
 from utils.values import to_json
 
 ENV = "--env=cube-triple-play"
@@ -63,7 +62,7 @@ def test_all_tuned_values_are_the_papers():
 def test_every_agent_takes_every_preset(preset):
     for name in ALL_AGENTS:
         config = config_of(f"--agent={name}", f"--preset={preset}", ENV)
-        check_start(config, load_agent(name))
+        assert bool(config.pretrain_steps) == (preset == "quickstart" and name not in ("qsm", "dac", "rebrac", "rlpd"))
         assert (config.offline_steps == 0) == (name == "rlpd")
 
 

@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import signal
 import subprocess
 import time
@@ -132,7 +131,8 @@ def test_a_full_disk_keeps_the_last_checkpoint(pendulum):
     flags = pendulum | {"eval_episodes": 0, "online_steps": 600}
     folder = train(flags, online_steps=50)
     limit = (folder / "checkpoints/step_150.npz").stat().st_size + 2500  # they grow with the online data
-    limited = f"import os, resource, sys; resource.setrlimit({resource.RLIMIT_FSIZE}, ({limit},) * 2); os.execv(sys.argv[1], sys.argv[1:])"
+    limited = f"import os, resource as r, sys; r.setrlimit(r.RLIMIT_FSIZE, ({limit},) * 2)\n"
+    limited += "os.execv(sys.argv[1], sys.argv[1:])"
     command = train_command(flags)
     errors = run(command[0], "-c", limited, *command, code=1).stderr
     assert "The checkpoint of step 200 is kept" in errors and "Traceback" not in errors

@@ -35,12 +35,13 @@ def plain_window(transitions, start, horizon):
 
 @pytest.mark.parametrize("horizon", [1, 2, 5])
 @pytest.mark.parametrize("seed", range(5))
-def test_every_window_equals_a_plain_one(horizon, seed):
+def test_every_window_equals_a_plain_one(horizon, seed, monkeypatch):
+    monkeypatch.setattr("utils.experience.FIRST_ROWS", 40)  # so that the store must grow
     rng, shapes, data = np.random.default_rng(seed), Shapes(3, 2, horizon), random_dataset(Shapes(3, 2), 30, episode=7)
     columns = data.observations[data.rows], data.actions, data.rewards, data.observations[data.rows + 1], data.masks
     transitions = list(zip(*columns, data.terminals, strict=True))
     offline, env = move_to_device(data, capacity=(50, 40)), ShortEpisodes(rng)
-    experience = Experience(env, shapes, seed, capacity=60)
+    experience = Experience(env, shapes, seed)
     while experience.size < 60:
         limit = min(rng.integers(1, horizon + 1), 60 - experience.size)
         fresh = experience.collect(lambda _: rng.uniform(-1, 1, 2 * horizon).astype(np.float32), limit)

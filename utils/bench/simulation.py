@@ -34,7 +34,7 @@ class Rig:
         file, self.task = load_agent(config.agent_name), parse_task(ENV)
         self.agent = file.agent_class.create(jax.random.PRNGKey(0), SHAPES, file.config_class(**config.agent.to_dict()))
         self.offline = move_to_device(random_dataset(SHAPES, 100_000, episode=1000))
-        self.experience = Experience(Environment(self.task), SHAPES, 0, capacity=500_000)
+        self.experience = Experience(Environment(self.task), SHAPES, 0)
 
     def update(self, fresh: Any, updates: int) -> None:
         arguments = self.experience.store, self.offline, fresh, np.int32(updates), np.bool_(False)
@@ -51,16 +51,14 @@ class Rig:
     def train_beside(self, work: Callable[[], Any], evaluating: bool) -> dict[str, float]:
         """Dispatches updates as the trainer does, for as long as the work takes."""
         pace, busy, updates, started = Pace(), 0.0, 0, time.perf_counter()
-        ended: list[float] = []
-        result = in_background(lambda: (work(), ended.append(time.perf_counter())))
+        result = in_background(_timed, work)
         while not updates or not result.done():
             count, called = pace.updates(evaluating), time.perf_counter()
             self.update(no_transitions(SHAPES), count)
             pace.record(count, time.perf_counter() - called)
             busy, updates = busy + time.perf_counter() - called, updates + count
-        result.result()
         seconds = time.perf_counter() - started
-        return {"seconds": ended[0] - started, "dispatching": busy / seconds, "update_ms": 1000 * seconds / updates}
+        return {"seconds": result.result(), "dispatching": busy / seconds, "update_ms": 1000 * seconds / updates}
 
 
 def _timed(work: Callable[[], Any]) -> float:

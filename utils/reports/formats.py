@@ -105,7 +105,7 @@ def _html_notes(notes: list[str]) -> str:
     return f"<ul>{''.join(f'<li>{html.escape(note)}</li>' for note in notes)}</ul>"
 
 
-def as_page(tables: list[Table], curves: bytes, best: list[tuple[str, ...]], notes: list[str]) -> str:
+def as_page(tables: list[Table], curves: bytes, best: Sequence[Sequence[str]], notes: list[str]) -> str:
     """One file, with no script and nothing to fetch."""
     parts = ["<h1>QAM report</h1>", _html_notes(notes)]
     for table in tables:
@@ -115,10 +115,12 @@ def as_page(tables: list[Table], curves: bytes, best: list[tuple[str, ...]], not
             if table.by == "task"
             else f"<h2>{table.title}</h2>{grid}"
         )
-    parts.append(
-        f'<h2>Learning curves</h2><img alt="Learning curves" src="data:image/png;base64,{base64.b64encode(curves).decode()}">'
-    )
+    picture = f"data:image/png;base64,{base64.b64encode(curves).decode()}"
+    parts.append(f'<h2>Learning curves</h2><img alt="Learning curves" src="{picture}">')
     if best[1:]:
         parts += ["<h2>Best values</h2>", _html_grid([[html.escape(cell) for cell in line] for line in best])]
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>QAM report</title><style>{_STYLE}</style>'
-    return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(parts) + "\n</body></html>\n"
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>QAM report</title>'
+    body = "\n".join(parts)
+    return (
+        f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head><body>\n{body}\n</body></html>\n'
+    )

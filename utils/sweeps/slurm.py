@@ -74,7 +74,7 @@ def write_scripts(folder: Path, name: str, runs: int, options: JobOptions) -> tu
         jobs = -(-min(per_array, runs + 1 - first) // per_job)
         array = {"script": f"array{index:02d}.sbatch", "name": f"{name}-{index:02d}", "first_line": first, "jobs": jobs}
         directives = {
-            "job-name": array["name"],
+            "job-name": str(array["name"]),
             "array": f"0-{jobs - 1}" + (f"%{options.max_concurrent}" if options.max_concurrent else ""),
             "partition": options.partition,
             "account": options.account,
@@ -94,7 +94,7 @@ def write_scripts(folder: Path, name: str, runs: int, options: JobOptions) -> tu
             *(f"#SBATCH {line}" for extra in options.sbatch for line in extra.splitlines()),
             "",
             *options.setup,
-            "# Runs this job's lines of commands.txt. On USR1, near the time limit, they save and the job requeues itself.",
+            "# Runs this job's lines of commands.txt. Near the time limit they save, and the job requeues itself.",
             f"first=$(({first} + SLURM_ARRAY_TASK_ID * {per_job}))",
             f'exec {shlex.quote(options.python)} code/scripts/job.py "$first" {per_job}',
         ]
