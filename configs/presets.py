@@ -46,4 +46,4 @@ _DEBUG = {
 PRESETS: dict[str, dict[str, Any]] = {"paper": {}, "quickstart": _QUICKSTART, "debug": _DEBUG}
 
 # Where the paper's tuned values don't suit a preset's scale.
-PRESET_VALUES: dict[str, dict[str, dict[str, Any]]] = {"quickstart": {}}
+PRESET_VALUES: dict[str, dict[str, dict[str, Any]]] = {"quickstart": {"qam": {"agent.inv_temp": 0.7}}}

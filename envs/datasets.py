@@ -57,9 +57,7 @@ class Dataset:
 def no_success_warning(counts: dict[str, Any], task: Task) -> str:
     if counts["successes"] or not task.domain:
         return ""
-    return (
-        "Warning: no transition here solves this task, so no reward leads to its goal. Use more data, or another task."
-    )
+    return "Warning: the data holds no success at this task. More data, or another task, may have some."
 
 
 class DatasetFile:

@@ -43,11 +43,14 @@ class Worker:
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
             theirs.close()
-        self._connection.send((factory, args))
+        self._post((factory, args))
 
     def send(self, method: str, *args: Any) -> None:
+        self._post((method, args))
+
+    def _post(self, message: tuple[Any, Any]) -> None:
         try:
-            self._connection.send((method, args))
+            self._connection.send(message)
         except OSError:
             raise self._death() from None
 

@@ -36,6 +36,7 @@ def _share_compilations() -> None:
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "qam" / "jax"
+    folder /= f"{usable_cores()}-cores"  # a CPU program is split among the cores that it was compiled with
     folder.mkdir(parents=True, exist_ok=True)
     # JAX writes an entry in place and then its time stamp, and never replaces one. So an entry with no stamp is from
     # a killed job, and would stay broken for ever.

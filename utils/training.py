@@ -64,7 +64,7 @@ class Trainer:
         if checkpoint is None:
             self.agent, self.step = self._starts.first()
             self._journal.open(self.step, checkpoint)
-            if self._config.init_from or self._config.pretrained:
+            if self._config.init_from:  # so that its curve starts where the other run's ended
                 self._start_evaluation(self.step, self.agent)
             return
         self.step, pending = checkpoint.facts["step"], checkpoint.facts["pending_evaluation"]

@@ -40,10 +40,20 @@ class Started:
         return int(lines[-1].partition(",")[0]) if lines else 0
 
     def workers(self):
-        return psutil.Process(self.process.pid).children(recursive=True)
+        try:
+            return [x for x in psutil.Process(self.process.pid).children() if "envs.workers" in x.cmdline()]
+        except psutil.NoSuchProcess:  # git, or a worker that was just replaced
+            return self.workers()
 
     def status(self):
         return json.loads((self.folder / "status.json").read_text())
+
+
+@pytest.fixture(autouse=True)
+def no_run_is_left():
+    yield
+    for child in psutil.Process().children():
+        child.kill()
 
 
 def all_gone(workers):
@@ -101,7 +111,7 @@ def test_a_killed_run_ends_as_an_undisturbed_one(agent, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("agent", "kills"), zip(CASES, (20, 50, 30), strict=True))
+@pytest.mark.parametrize(("agent", "kills"), [("qam_edit", 20), ("rebrac", 50), ("rlpd", 30)])
 def test_a_hundred_kills(agent, kills, tmp_path):
     kill_and_compare(agent, kills, tmp_path)
 
