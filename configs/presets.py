@@ -46,4 +46,14 @@ _DEBUG = {
 PRESETS: dict[str, dict[str, Any]] = {"paper": {}, "quickstart": _QUICKSTART, "debug": _DEBUG}
 
 # Where the paper's tuned values don't suit a preset's scale.
-PRESET_VALUES: dict[str, dict[str, dict[str, Any]]] = {"quickstart": {"qam": {"agent.inv_temp": 0.7}}}
+PRESET_VALUES: dict[str, dict[str, dict[str, Any]]] = {
+    "quickstart": {
+        "qam": {"agent.inv_temp": 0.7},
+        # The paper's values on cubes would make these two plain QAM.
+        "qam_fql": {"agent.inv_temp": 0.7, "agent.fql_alpha": 300},
+        "qam_edit": {"agent.inv_temp": 0.7, "agent.edit_scale": 0.1},
+        "fbrac": {"agent.alpha": 100},  # the paper's value on the scene; its value on cubes scores 0 there too
+        # These get no pre-training.
+        **{name: {"offline_steps": 20_000} for name in ("rebrac", "qsm", "dac")},
+    }
+}

@@ -65,6 +65,9 @@ class Runner:
         except Timeout:
             say(f"line {run.line}: already running elsewhere")
             return
+        if folder.outcome(run)[0] in DONE:  # another runner got there first
+            lock.release()
+            return
         program = sys.executable if run.words[0] == "python" else run.words[0]
         with folder.log(run).open("ab") as log:
             try:
