@@ -24,7 +24,7 @@ GREEDY = {
     "fawac": {"inv_temp": 3.2},
     "cgql": {"guidance_coef": 0.1},
     "cgql_mse": {"guidance_coef": 0.3, "noisy_coef": 0.1},
-    "cgql_linex": {"guidance_coef": 0.3, "noisy_coef": 0.1},
+    "cgql_linex": {"guidance_coef": 1.0, "noisy_coef": 0.1},
     "qsm": {"alpha": 1.0},
     "dac": {"alpha": 0.3},
     "fedit": {"edit_scale": 0.8},
@@ -87,7 +87,8 @@ def test_it_moves_to_the_better_mode(name):
 @pytest.mark.parametrize("name", TIGHT)
 def test_held_tight_it_keeps_both_modes(name):
     wider = {"actor_hidden_dims": (64, 64, 64)} if name in ("fql", "qsm", "dac", "sqam") else {}  # or the gap blurs
-    first = learner(name, two_mode_bandit(), **TIGHT[name], **wider).settled_actions(2000)[:, 0]
+    updates = 6000 if name in ("qsm", "dac") else 2000  # a denoiser must first learn to tell its steps apart
+    first = learner(name, two_mode_bandit(), **TIGHT[name], **wider).settled_actions(updates)[:, 0]
     assert 0.35 < (first > 0).mean() < 0.65
     assert (np.abs(first) < 0.15).mean() < 0.12  # one Gaussian over both modes would put 0.23 here
 

@@ -55,6 +55,11 @@ def test_a_grid_from_flags_equals_one_from_a_file(tmp_path):
     )
 
 
+def test_a_preset_brings_its_task(tmp_path):
+    (only,) = write(tmp_path / "a", "custom", "--preset=debug", "--agents=fql", "--agent.alpha=5").commands
+    assert only.flags["env"] == "cube-single-play-singletask-task2-v0"
+
+
 def test_tuned_values_reach_their_runs(tmp_path):
     (tmp_path / "best.csv").write_text("agent;domain;key;value\nQAM;scene-play;inv_temp;0,7\n")
     argv = ["--agents=qam", "--domains=scene-play,cube-triple-play", "--tasks=1", "--seeds=1"]

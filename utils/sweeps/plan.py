@@ -108,7 +108,7 @@ def make_plan(study: Study, values: Values) -> Plan:
     """Every distinct config is resolved here, so that a mistake stops the sweep and not its thousands of jobs."""
     runs: dict[str, Flags] = {}
     disk_bytes = 0
-    domains = study.domains or (resolve(study.flags).env,)
+    domains = study.domains or (resolve({"agent": study.agents[0]} | study.flags).env,)
     for name, domain in product(study.agents, domains):
         agent, task = load_agent(name), parse_task(domain)
         numbers = [None if number == DEFAULT_TASK else int(number) for number in study.tasks]
