@@ -9,6 +9,7 @@ from typing import Any, get_args
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from agents.parts.base import TARGETS, Agent
 from agents.parts.types import Batch, Params, Shapes
@@ -149,7 +150,7 @@ class Contract:
         """The update lowers for CUDA, and never calls back to the host."""
         try:
             jax.export.export(run_updates, platforms=["cuda"])(*self._loop_arguments(1))
-        except NotImplementedError as error:
+        except (NotImplementedError, ValueError) as error:
             raise Broken(f"The update can't be exported. Is a jax.debug.print left in it? ({error})") from None
 
     def check_config_keys(self) -> None:
@@ -161,13 +162,31 @@ class Contract:
             )
             _require(any(self._program(other) != original for other in others), f"The key `{key}` changes nothing.")
 
-    def _program(self, config: Any) -> str:
+    def _program(self, config: Any) -> Any:
         def train_and_act(agent: Agent) -> Any:
             batch, _ = sample(agent, self._offline, self._online)
             return agent.update(batch), agent.sample_actions(batch.observations, agent.key), agent.initial_state()
 
-        traced = jax.make_jaxpr(train_and_act)(self._outline(config))
-        return f"{traced} {traced.consts}"
+        return _plain(jax.make_jaxpr(train_and_act)(self._outline(config)))
+
+
+def _plain(part: Any) -> Any:
+    """A traced program as nested lists that can be compared, which is several times quicker than printing it."""
+    if isinstance(part, ClosedJaxpr):
+        return _plain(part.jaxpr), [np.asarray(constant).tobytes() for constant in part.consts]
+    if isinstance(part, Jaxpr):
+        made = [*part.constvars, *part.invars, *(var for equation in part.eqns for var in equation.outvars)]
+        numbers = {var: (index, var.aval) for index, var in enumerate(made)}
+
+        def named(atoms: Any) -> list[Any]:
+            return [repr(atom.val) if isinstance(atom, Literal) else numbers[atom] for atom in atoms]
+
+        steps = [(step.primitive, named(step.invars), _plain(list(step.params.values()))) for step in part.eqns]
+        return steps, named(part.outvars)
+    if isinstance(part, list | tuple):
+        return list(map(_plain, part))
+    # Anything else, such as a derivative rule, may be a new object in each trace.
+    return part if isinstance(part, int | float | str | np.dtype) else None
 
 
 def _other_values(value: Any, kind: Any) -> Iterator[Any]:

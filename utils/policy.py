@@ -23,7 +23,10 @@ def unused_targets(agent: Agent) -> set[str]:
     """The names of the target arrays that acting doesn't read, found by tracing it."""
     agent = without_optimiser(agent)
     observations = jax.ShapeDtypeStruct((1, agent.shapes.observation_dim), jnp.float32)
-    used = jax.export.export(type(agent).sample_actions)(agent, observations, agent.key).module_kept_var_idx
+    try:
+        used = jax.export.export(type(agent).sample_actions)(agent, observations, agent.key).module_kept_var_idx
+    except (NotImplementedError, ValueError):  # it calls back to the host, as jax.debug.print does
+        return set()
     names = enumerate(named_arrays("agent", agent))
     return {name for index, name in names if index not in used and name.startswith("agent/targets/")}
 

@@ -111,7 +111,7 @@ def test_arrays_run_to_the_end_and_only_failures_run_again(pendulum, tmp_path, c
 
 
 def test_a_job_outlives_requeues_and_its_time_limit_but_not_scancel(pendulum, tmp_path, capsys):
-    flags = pendulum | {"online_steps": 3000, "eval_interval": 500, "save_interval": 500}
+    flags = pendulum | {"online_steps": 3000, "eval_interval": 500, "save_interval": 500, "keep": "all"}
     folder = write(flags, tmp_path / "sweep", "--time=30", "--warn_seconds=100", f"--python={sys.executable}")
 
     def last_step():
