@@ -18,12 +18,13 @@ from envs.errors import UserError
 from envs.files import UNFINISHED, write_text
 from envs.progress import say
 from utils.agent_code import collect_sources, fingerprint, git_commit, stored_name
-from utils.agent_files import ROOT, AgentFile
+from utils.agent_files import AGENTS, AgentFile
 from utils.config import departures, flatten
 from utils.identity import SEED_MARK, Identity, differences, digest
 from utils.records import FORMAT_VERSION, RECORD, STATUS, read_record, read_status, write_json
 
 PACKAGES = ("jax", "jaxlib", "flax", "optax", "numpy", "ogbench", "mujoco", "gymnasium", "ml_collections")
+CLONING = "parts/cloning.py"
 
 
 class RunFolder:
@@ -133,7 +134,7 @@ class RunFolder:
 
 def agent_sources(config: ConfigDict, agent: AgentFile) -> dict[str, bytes]:
     """Read these straight after the import, so that the copy is the code that runs even if the user edits on."""
-    cloning = collect_sources(ROOT / "agents/parts/cloning.py") if config.pretrain_steps else {}
+    cloning = {CLONING: (AGENTS / CLONING).read_bytes()} if config.pretrain_steps else {}
     return cloning | collect_sources(agent.path)
 
 
@@ -150,6 +151,8 @@ def _identity(config: ConfigDict, sources: dict[str, bytes], data: dict[str, Any
             theirs = read_record(Path(config[origin]))["identity"]
             identity[origin] = f"{digest(theirs | {'seed': None})}{SEED_MARK}{theirs['seed']}"
     code = {name: fingerprint(source) for name, source in sources.items()}
+    if config.pretrain_steps:  # apart, or the agent would seem to be other code than without pre-training
+        identity["pretrain_code"] = code.pop(CLONING)
     return json.loads(json.dumps(identity | {"data": data["checksum"], "code": code}))
 
 

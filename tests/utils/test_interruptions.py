@@ -111,7 +111,7 @@ def test_a_killed_run_ends_as_an_undisturbed_one(agent, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("agent", "kills"), [("qam_edit", 20), ("rebrac", 50), ("rlpd", 30)])
+@pytest.mark.parametrize(("agent", "kills"), [("qam_edit", 16), ("rebrac", 60), ("rlpd", 24)])
 def test_a_hundred_kills(agent, kills, tmp_path):
     kill_and_compare(agent, kills, tmp_path)
 
