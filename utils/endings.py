@@ -1,6 +1,7 @@
 """How a command ends: its message and its exit status."""
 
 import argparse
+import io
 import os
 import sys
 import threading
@@ -40,6 +41,8 @@ class Diverged(Ending):
 
 
 def run_command(main: Callable[[Sequence[str]], int | None]) -> NoReturn:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a cluster's locale may be plain ASCII
     try:
         code = main(sys.argv[1:]) or 0
         sys.stdout.flush()

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from envs.errors import UserError
+from envs.progress import say
 
 
 def read_text(path: Path) -> str:
@@ -28,17 +29,22 @@ def read_text(path: Path) -> str:
             text = raw.decode("utf-8-sig")
         except UnicodeDecodeError:
             text = raw.decode("cp1252", errors="replace")
+            say(
+                f"{path} is not UTF-8, so it is read as Windows-1252. If names look wrong, save it as UTF-8.",
+                to_stderr=True,
+            )
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_table(path: Path, columns: tuple[str, ...]) -> Iterator[tuple[int, list[str]]]:
     """Each row's line number and its cells in these columns. Other columns and empty rows are skipped."""
     text = unicodedata.normalize("NFC", read_text(path))
-    text = text.partition("\n")[2] if text.startswith("sep=") else text
-    first = text.lstrip().partition("\n")[0]
-    rows = csv.reader(io.StringIO(text), delimiter=max(",;\t", key=first.count), skipinitialspace=True)
+    # The header is the first line that names the columns. A spreadsheet may put a title, or `sep=;`, above it.
+    lines = text.split("\n", 50)[:50]
+    above = next((n for n, line in enumerate(lines) if all(name in line.lower() for name in columns)), 0)
+    rows = csv.reader(io.StringIO(text), delimiter=max(",;\t", key=lines[above].count), skipinitialspace=True)
     try:
-        filled = (row for row in rows if "".join(row).strip())
+        filled = (row for row in rows if rows.line_num > above and "".join(row).strip())
         header = [name.strip().lower() for name in next(filled, [])]
         if missing := [name for name in columns if header.count(name) != 1]:
             raise UserError(f"{path} needs one `{missing[0]}` column. Give it the header {','.join(columns)}.")

@@ -64,6 +64,7 @@ SPREADSHEETS = {
     "UTF-16 tabs": as_csv(LINES, "\t").encode("utf-16"),
     "formatted": as_csv(LINES).replace("1000000", "1.00E+06").replace(",0.", ",").replace("5\n", "5%\n").encode(),
     "thousands": (as_csv(LINES).replace("1000000", '"1,000,000"').replace("agent", " Agent ") + ",,,,\n").encode(),
+    "titled": ("sep=;\nResults, by me\n\n" + as_csv(LINES, ";")).encode(),
     "rearranged": as_csv([["note", *line[::-1]] for line in (LINES[0], *LINES[:0:-1])]).encode(),
 }
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from envs.errors import UserError
 from utils.sweeps.folder import DONE, Command, SweepFolder
+from utils.text_files import read_text
 
 SECONDS_TO_SAVE = 120  # a job is warned this long before its time limit
 
@@ -162,7 +163,7 @@ def submit(folder: SweepFolder) -> Iterator[str]:
         if not todo:
             continue
         script = folder.path / array["script"]
-        limit = "".join(re.findall(r"^#SBATCH --array=.*?(%\d+)", script.read_text(), re.MULTILINE)[-1:])
+        limit = "".join(re.findall(r"^#SBATCH --array=.*?(%\d+)", read_text(script), re.MULTILINE)[-1:])
         # A limit holds within one array, so limited arrays take turns.
         after = [f"--dependency=afterany:{previous}"] if limit and previous else []
         place = [f"--chdir={folder.path}", f"--output={_log_pattern(folder.path)}"]  # the folder may have moved
