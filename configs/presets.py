@@ -45,15 +45,19 @@ _DEBUG = {
 # An agent skips the keys that it doesn't have, and pre-training if it has no flow.
 PRESETS: dict[str, dict[str, Any]] = {"paper": {}, "quickstart": _QUICKSTART, "debug": _DEBUG}
 
-# Where the paper's tuned values don't suit a preset's scale.
+# Where the paper's tuned values don't suit a preset's scale. Agents with no flow to pre-train get more offline steps.
 PRESET_VALUES: dict[str, dict[str, dict[str, Any]]] = {
     "quickstart": {
         "qam": {"agent.inv_temp": 0.7},
         # The paper's values on cubes would make these two plain QAM.
         "qam_fql": {"agent.inv_temp": 0.7, "agent.fql_alpha": 300},
         "qam_edit": {"agent.inv_temp": 0.7, "agent.edit_scale": 0.1},
-        "fbrac": {"agent.alpha": 100},  # the paper's value on the scene; its value on cubes scores 0 there too
-        # These get no pre-training.
-        **{name: {"offline_steps": 20_000} for name in ("rebrac", "qsm", "dac")},
+        # Chosen from one earlier run each, by q/policy_gap and by how far the critic overrated the policy.
+        "fbrac": {"agent.alpha": 20},
+        "fql": {"agent.alpha": 50},
+        "dac": {"agent.alpha": 0.5, "offline_steps": 20_000},
+        "qsm": {"agent.alpha": 30, "offline_steps": 20_000},
+        "rebrac": {"agent.alpha_actor": 0.05, "offline_steps": 20_000},
+        "fedit": {"agent.edit_scale": 0.05},
     }
 }
