@@ -52,12 +52,9 @@ PRESET_VALUES: dict[str, dict[str, dict[str, Any]]] = {
         # The paper's values on cubes would make these two plain QAM.
         "qam_fql": {"agent.inv_temp": 0.7, "agent.fql_alpha": 300},
         "qam_edit": {"agent.inv_temp": 0.7, "agent.edit_scale": 0.1},
-        # Chosen from one earlier run each, by q/policy_gap and by how far the critic overrated the policy.
-        "fbrac": {"agent.alpha": 20},
-        "fql": {"agent.alpha": 50},
-        "dac": {"agent.alpha": 0.5, "offline_steps": 20_000},
-        "qsm": {"agent.alpha": 30, "offline_steps": 20_000},
-        "rebrac": {"agent.alpha_actor": 0.05, "offline_steps": 20_000},
+        "fbrac": {"agent.alpha": 100},
+        "fql": {"agent.alpha": 150},
         "fedit": {"agent.edit_scale": 0.05},
+        **{name: {"offline_steps": 20_000} for name in ("rebrac", "qsm", "dac")},
     }
 }
