@@ -11,7 +11,8 @@ from jax.lax import stop_gradient
 
 from agents import trqam
 from agents.parts.config import NonNegative
-from agents.parts.flows import clip, euler
+from agents.parts.critics import regression_loss
+from agents.parts.flows import clip, euler, flow_matching_loss
 from agents.parts.memoryless import Path
 from agents.parts.types import Batch, Key, Loss, Params, total
 from agents.qam import end_gradient
@@ -25,19 +26,20 @@ class SQAM(trqam.TRQAM):
     config: Config
     tuned_as = "sqam"
 
-    def guided_loss(self, params: Params, batch: Batch, key: Key) -> Loss:
+    def loss(self, params: Params, batch: Batch, key: Key) -> Loss:
+        td_key, flow_key, path_key = jax.random.split(key, 3)
         steps, observations = self.config.flow_steps, batch.observations
-        noise = jax.random.normal(key, (steps + 1, *batch.actions.shape))
+        policy, behaviour, critic = self.policy(params), self.behaviour(self.targets), self.critic(params)
+        noise = jax.random.normal(path_key, (steps + 1, *batch.actions.shape))
         end = euler(self.policy(stop_gradient(params)), observations, noise[0], steps)
         times = jnp.arange(1, steps + 1).reshape(-1, 1, 1) / steps
         points = (1 - times) * noise[1:] + times * end
-        gaps = self.policy(params)(observations, points, times) - self.behaviour(self.targets)(
-            observations, points, times
-        )
+        gaps = policy(observations, points, times) - behaviour(observations, points, times)
         adjoints = -times * end_gradient(self.critic(self.targets), observations, end)
-        critic = self.critic(params)
-        overrating = critic(observations, clip(end)) - critic(observations, batch.actions)
+        qs = critic(observations, batch.actions)
         return total(
             self.trust_region_loss(Path(points, times, gaps, end), adjoints),
-            critic_gap=self.config.gap_reg_coef * (batch.valid * overrating).mean(),
+            critic=regression_loss(qs, self.td_target(params, batch, td_key), batch),
+            critic_gap=self.config.gap_reg_coef * (batch.valid * (critic(observations, clip(end)) - qs)).mean(),
+            behaviour=flow_matching_loss(self.behaviour(params), batch, flow_key),
         )

@@ -38,18 +38,15 @@ class TRQAM(Agent):
 
     def loss(self, params: Params, batch: Batch, key: Key) -> Loss:
         td_key, flow_key, path_key = jax.random.split(key, 3)
+        behaviour, observations = self.behaviour(self.targets), batch.observations
+        noise = jax.random.normal(path_key, (self.config.flow_steps, *batch.actions.shape))
+        path = sample_path(self.policy(params), behaviour, observations, noise)
+        last = -end_gradient(self.critic(self.targets), observations, path.end)
         return total(
-            self.guided_loss(params, batch, path_key),
+            self.trust_region_loss(path, lean_adjoint(behaviour, observations, path, last)),
             critic=self.td_loss(params, batch, td_key),
             behaviour=flow_matching_loss(self.behaviour(params), batch, flow_key),
         )
-
-    def guided_loss(self, params: Params, batch: Batch, key: Key) -> Loss:
-        behaviour, observations = self.behaviour(self.targets), batch.observations
-        noise = jax.random.normal(key, (self.config.flow_steps, *batch.actions.shape))
-        path = sample_path(self.policy(params), behaviour, observations, noise)
-        last = -end_gradient(self.critic(self.targets), observations, path.end)
-        return self.trust_region_loss(path, lean_adjoint(behaviour, observations, path, last))
 
     def trust_region_loss(self, path: Path, adjoints: Array) -> Loss:
         return adjoint_matching_loss(path, adjoints, path.sigmas / jnp.sqrt(3 * self.state["multiplier"]))

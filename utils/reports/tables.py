@@ -135,6 +135,8 @@ def best_values(results: list[Result], phase: str, notes: list[str]) -> list[tup
     best = []
     for (agent, domain), runs in grouped(results, lambda run: (run.agent, run.domain)).items():
         differing = varying(runs) - ({"online_steps"} if phase == "offline" else set())
+        if not differing:
+            continue
         if foreign := differing & {"code", "data", "dataset", "init_from", "pretrained", "changed_at_step"}:
             notes.append(f"No best for {agent} on {domain}: its runs differ in {', '.join(sorted(foreign))}.")
             continue
