@@ -24,7 +24,6 @@ GREEDY = {
     "fawac": {"inv_temp": 3.2},
     "cgql": {"guidance_coef": 0.1},
     "cgql_mse": {"guidance_coef": 0.3, "noisy_coef": 0.1},
-    "cgql_linex": {"guidance_coef": 1.0, "noisy_coef": 0.1},
     "qsm": {"alpha": 1.0},
     "dac": {"alpha": 0.3},
     "fedit": {"edit_scale": 0.8},
