@@ -53,7 +53,6 @@ PRESET_VALUES: dict[str, dict[str, dict[str, Any]]] = {
         "qam_fql": {"agent.inv_temp": 0.7, "agent.fql_alpha": 300},
         "qam_edit": {"agent.inv_temp": 0.7, "agent.edit_scale": 0.1},
         "fbrac": {"agent.alpha": 100},
-        "fql": {"agent.alpha": 150},
         "fedit": {"agent.edit_scale": 0.05},
         **{name: {"offline_steps": 20_000} for name in ("rebrac", "qsm", "dac")},
     }

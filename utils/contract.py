@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from agents.parts.base import TARGETS, Agent
-from agents.parts.types import Batch, Params, Shapes
+from agents.parts.types import Batch, Metrics, Params, Shapes
 from envs.errors import UserError
 from utils.agent_files import AgentFile
 from utils.policy import snapshot
@@ -84,11 +84,13 @@ class Contract:
 
     def check_gradients(self) -> None:
         """Each loss term trains the network that it names, and no other."""
-        gradients = jax.device_get(_term_gradients(self._agent, self._batch(self._agent)))
+        gradients, values = jax.device_get(_term_gradients(self._agent, self._batch(self._agent)))
         untrained = set(self._agent.params)
         for term, by_network in gradients.items():
             named = max((name for name in by_network if term.startswith(name)), key=len, default=None)
             _require(named, f"The term `{term}` must start with the name of its network: {', '.join(by_network)}.")
+            if values[term] == 0:  # this config switches it off
+                continue
             for name, gradient in by_network.items():
                 size = sum(np.abs(x).sum() for x in jax.tree.leaves(gradient))
                 _require(np.isfinite(size), f"The term `{term}` gives `{name}` a gradient that is not finite.")
@@ -110,7 +112,7 @@ class Contract:
             next_observations=batch.next_observations + crossing[:, None],
             masks=np.where(crossing, 1 - batch.masks, batch.masks),
         )
-        before, after = (_term_gradients(self._agent, jax.device_put(x)) for x in (batch, changed))
+        before, after = (_term_gradients(self._agent, jax.device_put(x))[0] for x in (batch, changed))
         for term in before:
             _require(_equal(before[term], after[term]), f"The term `{term}` must be weighted by batch.valid.")
 
@@ -212,5 +214,6 @@ def _sample(agent: Agent, offline: Any, online: Any) -> Batch:
 
 
 @jax.jit
-def _term_gradients(agent: Agent, batch: Batch) -> dict[str, Params]:
-    return jax.jacrev(lambda params: agent.loss(params, batch, agent.key).terms)(agent.params)
+def _term_gradients(agent: Agent, batch: Batch) -> tuple[dict[str, Params], Metrics]:
+    """With the terms themselves."""
+    return jax.jacrev(lambda params: (agent.loss(params, batch, agent.key).terms,) * 2, has_aux=True)(agent.params)

@@ -30,7 +30,7 @@ PARAMETERS = {
 
 @pytest.mark.parametrize("name", ALL_AGENTS)
 def test_agent_keeps_the_contract(name):
-    checks = Contract(load_agent(name)).checks()
+    checks = Contract(load_agent(name), **({"bc_alpha": 0.1} if name == "rlpd" else {})).checks()
     assert len(checks) == 7
     for each in checks:
         each()
@@ -60,6 +60,10 @@ def test_the_contract_catches_a_fault(name, tmp_path):
     (tmp_path / "faulty.py").write_text(source.replace(old, new))
     with pytest.raises(Broken):
         getattr(Contract(load_agent(str(tmp_path / "faulty.py"))), name)()
+
+
+def test_a_term_may_be_switched_off():
+    Contract(load_agent("rlpd"), bc_alpha=0.0).check_gradients()
 
 
 def test_the_worked_example_passes_and_trains(pendulum, tmp_path, capsys):
