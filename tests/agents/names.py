@@ -1,4 +1,11 @@
+import pytest
+
 from configs.tuned import PAPER_AGENTS
 
 # Not every file in agents/, where a user's own experiments may lie.
 ALL_AGENTS = (*PAPER_AGENTS, "trqam", "sqam")
+
+
+def by_default(chosen, names=ALL_AGENTS):
+    """As parameters, with the others left to CI."""
+    return [name if name in chosen else pytest.param(name, marks=pytest.mark.ci) for name in names]

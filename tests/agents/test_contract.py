@@ -6,7 +6,7 @@ import pytest
 
 from agents.parts.types import Shapes
 from scripts import check
-from tests.agents.names import ALL_AGENTS
+from tests.agents.names import ALL_AGENTS, by_default
 from tests.helpers import ROOT, doc_block, rows, train
 from utils.agent_files import load_agent
 from utils.contract import Broken, Contract
@@ -28,7 +28,7 @@ PARAMETERS = {
 }
 
 
-@pytest.mark.parametrize("name", ALL_AGENTS)
+@pytest.mark.parametrize("name", by_default(["qam", "dac", "rebrac", "rlpd", "trqam"]))
 def test_agent_keeps_the_contract(name):
     checks = Contract(load_agent(name), **({"bc_alpha": 0.1} if name == "rlpd" else {})).checks()
     assert len(checks) == 7

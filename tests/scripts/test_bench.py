@@ -21,6 +21,7 @@ def test_counts_follow_loops_and_skip_dead_code():
     assert (many - few) % 100 == 0 and 100 <= many - few <= 600
 
 
+@pytest.mark.ci
 def test_the_agents_benchmark_fills_its_table(tmp_path):
     assert bench.main(["--agents=rebrac", "--preset=debug", "--seconds=0.1", f"--json={tmp_path / 'a.json'}"]) == 0
     row = json.loads((tmp_path / "a.json").read_text())["agents"]["agents"]["rebrac"]

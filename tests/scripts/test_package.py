@@ -8,7 +8,7 @@ import pytest
 
 from tests.helpers import ROOT, run
 
-pytestmark = [pytest.mark.system, pytest.mark.usefixtures("no_slurm")]
+pytestmark = [pytest.mark.ci, pytest.mark.usefixtures("no_slurm")]
 
 
 def test_the_installed_command_works_outside_the_checkout(tmp_path, monkeypatch):

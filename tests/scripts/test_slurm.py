@@ -18,7 +18,7 @@ from utils.logs import read_rows
 from utils.sweeps.folder import SweepFolder
 
 pytestmark = [
-    pytest.mark.system,
+    pytest.mark.ci,
     pytest.mark.xdist_group("slurm"),
     pytest.mark.skipif(os.geteuid() != 0 or not shutil.which("slurmctld"), reason="needs root and Slurm's daemons"),
 ]

@@ -12,6 +12,7 @@ import psutil
 import pytest
 
 from envs.errors import UserError
+from tests.agents.names import by_default
 from tests.helpers import assert_same_result, newest_run, run, train, train_command, wait_for
 from utils.logs import read_rows
 
@@ -105,7 +106,7 @@ def kill_and_compare(agent, kills, tmp_path):
     assert not list(resumed.rglob("*.unfinished"))
 
 
-@pytest.mark.parametrize("agent", CASES)
+@pytest.mark.parametrize("agent", by_default(["rebrac"], CASES))
 def test_a_killed_run_ends_as_an_undisturbed_one(agent, tmp_path):
     kill_and_compare(agent, 3, tmp_path)
 
