@@ -1,5 +1,6 @@
 """A progress bar on a terminal, and plain periodic lines in a log file."""
 
+import os
 import sys
 import time
 from typing import Any
@@ -9,14 +10,17 @@ from tqdm import tqdm
 SECONDS_BETWEEN_LINES = 30
 
 
+def _has_screen() -> bool:
+    """A terminal with no size, as `docker -t` or `script` can give, would show no bar at all."""
+    return sys.stderr.isatty() and min(os.get_terminal_size(sys.stderr.fileno())) > 1
+
+
 class Progress:
     def __init__(self, label: str, total: int | None, unit: str, done: int = 0) -> None:
         self._options: dict[str, Any] = {"total": total, "unit": unit, "unit_scale": unit == "B", "initial": done}
         self._label, self._done, self._note = label, done, ""
         self._started = self._printed = time.monotonic()
-        self._bar = (
-            tqdm(desc=label, dynamic_ncols=True, smoothing=0.1, **self._options) if sys.stderr.isatty() else None
-        )
+        self._bar = tqdm(desc=label, dynamic_ncols=True, smoothing=0.1, **self._options) if _has_screen() else None
 
     def __enter__(self) -> "Progress":
         return self
