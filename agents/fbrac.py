@@ -33,4 +33,5 @@ class FBRAC(Agent):
         )
 
     def act(self, params: Params, observations: Array, key: Key) -> Array:
-        return integrate(self.policy(params), observations, self.noise(observations, key), self.config.flow_steps)
+        noise = self.noise(observations, key)
+        return integrate(self.policy(params), observations, noise, self.config.flow_steps, unroll=True)

@@ -15,6 +15,7 @@ from agents.parts.critics import action_gradient
 from agents.parts.flows import clip, flow_matching_loss, integrate
 from agents.parts.memoryless import Path, sample_path
 from agents.parts.networks import Network, flow
+from agents.parts.reuse import transposed_jacobians
 from agents.parts.types import Array, Batch, Function, Key, Loss, Params, noted, total
 
 
@@ -29,16 +30,16 @@ def end_gradient(critic: Function, observations: Array, end: Array) -> Array:
 
 
 def lean_adjoint(behaviour: Function, observations: Array, path: Path, last: Array) -> Array:
-    """g_i = g_{i+1} + h·J_iᵀ·g_{i+1} from g_T = last, where J_i is the Jacobian of the behaviour's drift at x_i."""
+    """g_i = g_{i+1} + h·J_iᵀ·g_{i+1} from g_T = last, where J_i = ∂/∂x [2·v(s, x, t_i + h) − x/(t_i + h)] at x_i."""
     h = 1 / len(path.times)
+    jacobians = transposed_jacobians(behaviour, observations, path.points, path.times + h)
 
-    def step(adjoint: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, t = point
-        _, transposed_jacobian = jax.vjp(lambda x: 2 * behaviour(observations, x, t + h) - x / (t + h), x)
-        adjoint = adjoint + h * transposed_jacobian(adjoint)[0]
+    def step(adjoint: Array, point: tuple[Function, Array]) -> tuple[Array, Array]:
+        transposed_jacobian, t = point
+        adjoint = adjoint + h * (2 * transposed_jacobian(adjoint) - adjoint / (t + h))
         return adjoint, adjoint
 
-    return jax.lax.scan(step, last, (path.points, path.times), reverse=True)[1]
+    return jax.lax.scan(step, last, (jacobians, path.times), reverse=True)[1]
 
 
 def adjoint_matching_loss(path: Path, adjoints: Array, sigmas: Array) -> Loss:

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 
 from agents.parts.types import Array, Batch, Function, Key, Scalar
 
+UNROLLED_STEPS = 10
+
 
 def clip(actions: Array) -> Array:
     return jnp.clip(actions, -1, 1)
@@ -24,17 +26,22 @@ def flow_matching_loss(velocity: Function, batch: Batch, key: Key, weights: Arra
     return (batch.valid * weights * errors).mean()
 
 
-def euler(velocity: Function, observations: Array, x: Array, steps: int, first: int = 0) -> Array:
-    """Euler steps of size 1/steps, from x at t = first/steps to t = 1."""
+def euler(
+    velocity: Function, observations: Array, x: Array, steps: int, first: int = 0, *, unroll: bool = False
+) -> Array:
+    """Euler steps of size 1/steps, from x at t = first/steps to t = 1.
+
+    `unroll` compiles more slowly, and is differentiated faster: no activations are stacked and unstacked.
+    """
     if first == steps:
         return x
 
     def step(x: Array, t: Array) -> tuple[Array, None]:
         return x + velocity(observations, x, t) / steps, None
 
-    return jax.lax.scan(step, x, jnp.arange(first, steps) / steps)[0]
+    return jax.lax.scan(step, x, jnp.arange(first, steps) / steps, unroll=UNROLLED_STEPS if unroll else 1)[0]
 
 
-def integrate(velocity: Function, observations: Array, noise: Array, steps: int) -> Array:
+def integrate(velocity: Function, observations: Array, noise: Array, steps: int, *, unroll: bool = False) -> Array:
     """ODE(v, z): the action that the flow carries the noise to."""
-    return clip(euler(velocity, observations, noise, steps))
+    return clip(euler(velocity, observations, noise, steps, unroll=unroll))

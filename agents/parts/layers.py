@@ -12,6 +12,9 @@ import jax.numpy as jnp
 from agents.parts.types import Array
 
 Layer = dict[str, Array]
+Products = list[Array]  # each layer's input times its kernel
+
+PRODUCTS = "products"  # the Flax collection through which reuse.py takes them from one pass and gives them to another
 
 
 @jax.custom_jvp
@@ -40,9 +43,28 @@ def mish(x: Array) -> Array:
 
 
 def layer_norm(x: Array, scale: Array, shift: Array) -> Array:
+    return _normalise(x) * scale + shift
+
+
+def _mean_and_gain(x: Array) -> tuple[Array, Array]:
     mean = x.mean(-1, keepdims=True)
     variance = jnp.maximum(jnp.square(x).mean(-1, keepdims=True) - jnp.square(mean), 0)
-    return (x - mean) * jax.lax.rsqrt(variance + 1e-6) * scale + shift
+    return mean, jax.lax.rsqrt(variance + 1e-6)
+
+
+@jax.custom_jvp
+def _normalise(x: Array) -> Array:
+    """Its derivative rule needs no array of x's size but x, so the backward pass stores and reads less."""
+    mean, gain = _mean_and_gain(x)
+    return (x - mean) * gain
+
+
+@_normalise.defjvp
+def _normalise_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (dx,) = primals, tangents
+    (mean, gain), dmean = _mean_and_gain(x), dx.mean(-1, keepdims=True)
+    dgain = -(gain**3) * ((x * dx).mean(-1, keepdims=True) - mean * dmean)
+    return (x - mean) * gain, gain * dx + x * dgain - (gain * dmean + mean * dgain)
 
 
 def product(x: Array, kernel: Array, dtype: str) -> Array:
@@ -60,19 +82,42 @@ def glorot(scale: float = 1.0, batch_axis: tuple[int, ...] = ()) -> Any:
     return nn.initializers.variance_scaling(scale, "fan_avg", "uniform", batch_axis=batch_axis)
 
 
-@partial(
-    jax.jit, static_argnums=(3, 4, 5)
-)  # so that it is traced once for all of a loss's calls, which starts runs sooner
-def _forward(hidden: list[Layer], output: Layer | None, x: Array, activation: Any, dtype: str, ensemble: bool) -> Array:
-    def member(hidden: list[Layer], output: Layer | None) -> Array:
+@jax.custom_jvp
+def _known(value: Array, computation: Array) -> Array:
+    """`value`, with the derivatives of a computation that equals it. Nothing reads that one, so it never runs."""
+    return value
+
+
+_known.defjvp(lambda primals, tangents: (_known(*primals), tangents[1]))
+
+
+# Under jit it is traced once for all of a loss's calls, which starts runs sooner.
+@partial(jax.jit, static_argnames=("activation", "dtype", "ensemble"))
+def _forward(
+    hidden: list[Layer], output: Layer | None, x: Array, known: Products, activation: Any, dtype: str, ensemble: bool
+) -> tuple[Array, Products]:
+    def member(hidden: list[Layer], output: Layer | None, known: Products) -> tuple[Array, Products]:
+        products: Products = []
+
+        def linear(h: Array, layer: Layer, dtype: str) -> Array:
+            computed = product(h, layer["kernel"], dtype)
+            products.append(_known(known[len(products)], computed) if known else computed)
+            return products[-1] + layer["bias"]
+
         h = x.reshape(-1, x.shape[-1])
         for layer in hidden:
-            h = activation(product(h, layer["kernel"], dtype) + layer["bias"])
+            h = activation(linear(h, layer, dtype))
             h = layer_norm(h, layer["scale"], layer["shift"]) if "scale" in layer else h
-        return h @ output["kernel"] + output["bias"] if output else h
+        return linear(h, output, "float32") if output else h, products
 
-    y = (jax.vmap(member) if ensemble else member)(hidden, output)
-    return y.reshape(*y.shape[:-2], *x.shape[:-1], y.shape[-1])
+    y, products = (jax.vmap(member) if ensemble else member)(hidden, output, known)
+    return y.reshape(*y.shape[:-2], *x.shape[:-1], y.shape[-1]), products
+
+
+def _with_constant_input(layer: Layer, constant: Array, dtype: str) -> Layer:
+    """The layer for the other features, when the last ones are the same in every row: their part joins the bias."""
+    varying, shared = jnp.split(layer["kernel"], [layer["kernel"].shape[-2] - len(constant)], axis=-2)
+    return layer | {"kernel": varying, "bias": layer["bias"] + product(constant, shared, dtype)}
 
 
 class MLP(nn.Module):
@@ -92,7 +137,15 @@ class MLP(nn.Module):
         sizes = (x.shape[-1], *self.hidden_dims)
         hidden = [self._layer(str(i), sizes[i], sizes[i + 1], self.layer_norm) for i in range(len(self.hidden_dims))]
         output = self._layer("out", sizes[-1], self.output_dim, False, self.output_scale) if self.output_dim else None
-        return _forward(hidden, output, x, self.activation, self.compute_dtype, self.members is not None)
+        last = jnp.asarray(inputs[-1])
+        if hidden and x.ndim > last.ndim == 1 and len(last) > 1:  # such as a diffusion step's embedding
+            x, hidden[0] = join(*inputs[:-1]), _with_constant_input(hidden[0], last, self.compute_dtype)
+        calls = self.get_variable(PRODUCTS, "calls", ()) if not self.is_mutable_collection(PRODUCTS) else ()
+        known: Products = calls[0] if len(calls) == 1 else []  # of several calls in one pass, this could be any
+        y, products = _forward(hidden, output, x, known, self.activation, self.compute_dtype, self.members is not None)
+        if not self.is_initializing():
+            self.sow(PRODUCTS, "calls", products)
+        return y
 
     def _layer(self, name: str, inputs: int, outputs: int, normalised: bool, scale: float = 1.0) -> Layer:
         members = () if self.members is None else (self.members,)

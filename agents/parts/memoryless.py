@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
+from agents.parts.flows import UNROLLED_STEPS
+from agents.parts.reuse import Memory, recall, remember
 from agents.parts.types import Array, Function, Scalar
 
 
@@ -37,15 +39,18 @@ def sample_path(
     """
     h = 1 / len(noise)
     times = h * jnp.arange(len(noise)).reshape(-1, 1, 1)
-    hold = (lambda x: x) if differentiable else stop_gradient
 
-    def step(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def step(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array, Memory]]:
         t, epsilon = inputs
-        velocity = policy(observations, x, t)
-        return hold(x + h * (2 * velocity - x / (t + h)) + h**0.5 * noise_scale(t, h) * epsilon), (x, velocity)
+        velocity, memory = (policy(observations, x, t), {}) if differentiable else remember(policy, observations, x, t)
+        return x + h * (2 * velocity - x / (t + h)) + h**0.5 * noise_scale(t, h) * epsilon, (x, velocity, memory)
 
     # The last turn is only for its velocity, so the noise that it is given goes nowhere.
-    visited: tuple[Array, Array] = jax.lax.scan(step, noise[0], (times, jnp.roll(noise, -1, axis=0)))[1]
-    points, velocities = visited
+    inputs, unroll = (times, jnp.roll(noise, -1, axis=0)), UNROLLED_STEPS if differentiable else 1
+    visited: tuple[Array, Array, Memory] = jax.lax.scan(step, noise[0], inputs, unroll=unroll)[1]
+    points, velocities, memories = visited
+    if not differentiable:
+        points = stop_gradient(points)
+        velocities = jax.vmap(lambda memory, x, t: recall(policy, memory, observations, x, t))(memories, points, times)
     base = behaviour(observations, points, times)
     return Path(points, times, velocities - base, points[-1] + h * base[-1])

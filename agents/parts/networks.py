@@ -15,6 +15,10 @@ from agents.parts.types import Array, Function, Params, Shapes
 Blueprint = tuple[nn.Module, tuple[int, ...]]  # a module, and the width of each of its inputs
 
 
+class Bound(partial[Any]):
+    """`module.apply`, with its variables in place."""
+
+
 @dataclass
 class Network:
     """Declares a network in an agent's class body, as in `behaviour = Network(flow, target=True)`.
@@ -38,7 +42,7 @@ class Network:
         if agent is None:
             return self
         module, _ = self.build(agent.config, agent.shapes)
-        return lambda params: partial(module.apply, {"params": params[self.name]})
+        return lambda params: Bound(module.apply, {"params": params[self.name]})
 
 
 def policy_mlp(config: AgentConfig, output_dim: int | None, **options: Any) -> MLP:
