@@ -42,7 +42,7 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> None:
     # The agent
     agent = load_agent(config.agent_name)
     code = agent_sources(config, agent)
-    configure_jax(config.deterministic, config.disable_jit)
+    configure_jax(config.deterministic, config.disable_jit, config.agent)
     check_start(config)
     say(describe_run(config, agent))
 

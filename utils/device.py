@@ -3,22 +3,25 @@
 import contextlib
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
 from filelock import FileLock
 
 from envs.machine import nvidia_gpus, usable_cores
+from utils.cpu import configure_cpu
 
 CACHE_BYTES = 4 * 10**9
 
 
-def configure_jax(deterministic: bool = False, disable_jit: bool = False) -> None:
-    os.environ.setdefault("PJRT_NPROC", str(usable_cores()))  # XLA would start a thread for each core of the node
+def configure_jax(deterministic: bool = False, disable_jit: bool = False, keys: Any = None) -> None:
+    """`keys` are those of the agent to be trained, if any."""
+    threads = configure_cpu(keys)
     if deterministic:
         _add_xla_flags("--xla_gpu_deterministic_ops=true")
     jax.config.update("jax_disable_jit", disable_jit)
     with contextlib.suppress(OSError):  # without a writable home, runs only compile more
-        _share_compilations()
+        _share_compilations(threads)
 
 
 def compile_quickly() -> None:
@@ -32,11 +35,11 @@ def _add_xla_flags(flags: str) -> None:
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}".strip()
 
 
-def _share_compilations() -> None:
+def _share_compilations(threads: str) -> None:
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "qam" / "jax"
-    folder /= f"{usable_cores()}-cores"  # a CPU program is split among the cores that it was compiled with
+    folder /= f"{threads}-cores"  # a CPU program is split among the threads that it was compiled with
     folder.mkdir(parents=True, exist_ok=True)
     # JAX writes an entry in place and then its time stamp, and never replaces one. So an entry with no stamp is from
     # a killed job, and would stay broken for ever.
