@@ -1,7 +1,7 @@
 """The online half of the replay buffer, and the episode that is filling it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from envs.datasets import Dataset
 from envs.environment import Environment
 from envs.progress import say
 from envs.seeds import episode_seed
+from utils.background import in_background
 from utils.checkpoints import Checkpoint
 from utils.replay import FIELDS, Store, empty_dataset, padded
 
@@ -19,6 +20,7 @@ from utils.replay import FIELDS, Store, empty_dataset, padded
 # compiled program, and another program can round differently.
 FIRST_ROWS, FIRST_BYTES = 2**19, 2**28
 
+T = TypeVar("T")
 Choose = Callable[[np.ndarray], jax.Array | np.ndarray]  # from an observation to a flat chunk
 
 
@@ -51,8 +53,8 @@ class Experience:
     def _reset(self) -> np.ndarray:
         return self._simulator().reset(episode_seed(self._seed, "online", self._episodes))
 
-    def collect(self, choose: Choose, limit: int) -> Store:
-        """Steps to the end of the chunk or the episode, or `limit` times. Pass the result to `run_updates`."""
+    def collect(self, choose: Choose, limit: int, enough: Callable[[], bool] = lambda: False) -> Store:
+        """Steps `limit` times, to the end of the chunk or the episode, or until `enough`. For `run_updates`."""
         first = self.size
         if len(self._chunk) == 0:
             self._start_chunk(choose)
@@ -67,7 +69,25 @@ class Experience:
             if step.done:
                 self._recent.append((float(data.rewards[self._episode_start : self.size].sum()), step.success))
                 self._end_episode()
+            if enough():
+                break
         return self._as_fresh(first)
+
+    def collect_while_learning(self, choose: Choose, limit: int, learn: Callable[[Store], T]) -> T:
+        """`learn(collect(...))` in parts, so that the simulator goes on during the updates. Returns the last result.
+
+        A chunk's actions are all chosen at its start, so how it is divided changes nothing.
+        """
+        end = self.size + limit
+        learning = in_background(learn, self.collect(choose, 1))
+        try:
+            while len(self._chunk) and self.size < end:
+                fresh = self.collect(choose, end - self.size, enough=learning.done)
+                learning.result()
+                learning = in_background(learn, fresh)
+        finally:
+            result = learning.result()  # also if the simulator fails, as nothing may go on changing the agent
+        return result
 
     def _start_chunk(self, choose: Choose) -> None:
         while self._row + self._shapes.horizon + 1 >= len(self._data):

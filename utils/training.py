@@ -3,8 +3,9 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -58,6 +59,7 @@ class Trainer:
         self._config, self._starts, self._data, self._experience = config, starts, data, experience
         self._evaluator, self._journal, self._saver, self._stop = evaluator, journal, saver, stop
         self._pending: Pending | None = None
+        self._diagnostics: Future[object] | None = None  # their compilation, which training needn't wait for
         self._pace = Pace()
 
     def begin(self, checkpoint: Checkpoint | None) -> None:
@@ -100,10 +102,12 @@ class Trainer:
                 offline = self._data.store_at(self.step + 1, self._stop)
                 arguments = self.agent, self._experience.store, offline, no_transitions(self.agent.shapes)
                 lowered = run_updates.lower(*arguments, np.int32(0), np.bool_(False))
-                self._stop.wait(in_background(lowered.compile))
+                loop = in_background(lowered.compile)
+                self._diagnostics = in_background(diagnose.lower(self.agent, offline, self._experience.store).compile)
+                self._stop.wait(loop)
 
     def _advance(self, phase: Phase) -> None:
-        """One call to the device, and whatever falls due after it."""
+        """One call to the device or one chunk of actions, and whatever falls due after it."""
         config, is_online = self._config, phase.name == "online"
         warming_up = is_online and self.step < phase.start + config.start_training
         intervals = [config.log_interval, config.eval_interval, config.save_interval, self._data.interval]
@@ -116,18 +120,21 @@ class Trainer:
         def evaluates(step: int) -> bool:
             return step == phase.end or (step > 0 and is_due(step, config.eval_interval))
 
+        def logs(step: int) -> bool:
+            return step == phase.end or is_due(step, config.log_interval)
+
         # All waiting comes before the call, where the run can be saved with nothing half done.
         with self._saved_on_error():
             self._stop.check()
             self._collect_evaluation(wait=evaluates(self.step + count))
             offline = self._data.store_at(self.step + 1, self._stop)
-        fresh, updates_a_step = no_transitions(self.agent.shapes), 1
         if is_online:
-            fresh = self._experience.collect(lambda observation: self._explore(observation, warming_up), count)
-            count, updates_a_step = int(fresh.size), 0 if warming_up else config.utd_ratio
-        logs = self.step + count == phase.end or is_due(self.step + count, config.log_interval)
-        losses = self._update(offline, fresh, count, updates_a_step, logs)
-        if logs:
+            losses = self._interact(offline, count, warming_up, logs)
+        else:
+            losses = self._update(offline, no_transitions(self.agent.shapes), count, 1, logs(self.step + count))
+        if logs(self.step):
+            if self._diagnostics:
+                self._diagnostics.result()
             metrics = jax.device_get(losses | diagnose(self.agent, offline, self._experience.store))
             online = self._experience.take_metrics() if is_online else {}
             shard = {"shard": self._data.shard_at(self.step)} if self._data.interval else {}
@@ -140,6 +147,17 @@ class Trainer:
             self._start_evaluation(self.step, self.agent)
         if self.step == phase.end or is_due(self.step, config.save_interval) or self._saver.is_overdue():
             self._save()
+
+    def _interact(self, offline: Store, limit: int, warming_up: bool, logs: Callable[[int], bool]) -> Metrics:
+        choose = partial(self._explore, warming_up=warming_up)
+
+        def learn(fresh: Store) -> Metrics:
+            steps, updates_a_step = int(fresh.size), 0 if warming_up else self._config.utd_ratio
+            return self._update(offline, fresh, steps, updates_a_step, logs(self.step + steps))
+
+        if self._config.disable_jit:  # a breakpoint in the loss needs the main thread
+            return learn(self._experience.collect(choose, limit))
+        return self._experience.collect_while_learning(choose, limit, learn)
 
     def _explore(self, observation: np.ndarray, warming_up: bool) -> np.ndarray:
         uniformly = np.bool_(warming_up and self.agent.explores_uniformly)

@@ -1,3 +1,5 @@
+import threading
+
 import jax
 import numpy as np
 import pytest
@@ -52,6 +54,36 @@ def test_every_window_equals_a_plain_one(horizon, seed, monkeypatch):
     expected = zip(*(plain_window(transitions, start, horizon) for start in starts), strict=True)
     for ours, plain in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, np.array(plain, float), atol=1e-5)
+
+
+def test_the_simulator_goes_on_while_a_step_is_learnt_from():
+    env, parts, chunk_over = ShortEpisodes(np.random.default_rng(0)), [], threading.Event()
+
+    def step(action):
+        env.transitions.append(action)
+        if len(env.transitions) == 5:
+            chunk_over.set()
+        return Step(env.reset(0), 0.0, False, False, None)
+
+    def learn(fresh):
+        assert chunk_over.wait(60)
+        parts.append(fresh.actions[: fresh.size].ravel().tolist())
+        return len(parts)
+
+    env.step = step
+    assert Experience(env, Shapes(3, 1, 5), 0).collect_while_learning(lambda _: np.arange(5.0), 5, learn) == 2
+    assert parts == [[0], [1, 2, 3, 4]]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_learning_in_parts_sees_every_transition_once_and_in_order(seed):
+    rng, rewards = np.random.default_rng(seed), []
+    experience = Experience(env := ShortEpisodes(rng), Shapes(3, 2, 5), seed)
+    while experience.size < 60:
+        limit = min(rng.integers(1, 6), 60 - experience.size)
+        experience.collect_while_learning(lambda _: np.zeros(10), limit, lambda x: rewards.extend(x.rewards[: x.size]))
+    assert len(rewards) == 60
+    np.testing.assert_allclose(rewards, [transition[2] for transition in env.transitions], rtol=1e-6)
 
 
 @pytest.mark.parametrize(("share", "online_size"), [(None, 10), (0.5, 10), (0.3, 10), (0.0, 10), (0.5, 2)])
