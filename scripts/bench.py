@@ -1,7 +1,7 @@
 """Measures speed and memory on this machine, or checks that it is ready for a sweep.
 
   agents      each agent's compile, update and action at the paper's size (the default)
-  simulation  evaluation, online steps, checkpoints, and where a whole run's time goes
+  simulation  evaluation, online steps, work beside training, and where a whole run's time goes
   data        loading at 1M, 3M and 30M transitions, and the wait for shards; needs 12 GB of disk and of memory
   check       five minutes: the device is used, a known answer is found, and a resume works
 
@@ -10,7 +10,6 @@ Flags of main.py, such as --agent.compute_dtype=bfloat16 or --preset=quickstart,
 
 import argparse
 import importlib
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -115,7 +114,6 @@ def main(argv: Sequence[str]) -> int:
         raise UserError("The benchmark always has cube-triple's shapes. Drop --env, --task and --horizon_length.")
     for agent in options.agents or ():
         resolve(flags | {"agent": agent, "env": "cube-triple-play"})
-    os.environ.setdefault("PJRT_NPROC", str(usable_cores()))
     benches = {"agents": bench_agents, "simulation": bench_simulation, "data": bench_data, "check": bench_check}
     results = {part: benches[part](options, flags) for part in options.parts or ["agents"]}
     if options.json:

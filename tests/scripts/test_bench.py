@@ -21,6 +21,11 @@ def test_counts_follow_loops_and_skip_dead_code():
     assert (many - few) % 100 == 0 and 100 <= many - few <= 600
 
 
+def test_a_random_draw_counts_as_a_few_kernels_and_not_as_its_loop():
+    draw = jax.jit(lambda key: jax.random.normal(key, (4096,)))
+    assert 1 <= kernel_count(draw.lower(jax.random.PRNGKey(0)).compile()) < 20
+
+
 @pytest.mark.ci
 def test_the_agents_benchmark_fills_its_table(tmp_path):
     assert bench.main(["--agents=rebrac", "--preset=debug", "--seconds=0.1", f"--json={tmp_path / 'a.json'}"]) == 0

@@ -4,6 +4,8 @@ import math
 import re
 from typing import Any
 
+from jax.extend.core import ClosedJaxpr
+from jax.extend.core.primitives import closed_call_p, custom_jvp_call_p
 from jax.interpreters.partial_eval import dce_jaxpr
 
 _NOT_KERNELS = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "while", "conditional", "call"}
@@ -11,8 +13,23 @@ _NOT_KERNELS = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast"
 
 def product_flops(traced: Any) -> float:
     """Of the matrix products that a traced function's outputs need. A branch counts as the mean of its cases."""
-    jaxpr = traced.jaxpr.jaxpr
+    jaxpr = _without_derivative_rules(traced.jaxpr).jaxpr
     return _flops(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0])
+
+
+def _without_derivative_rules(value: Any) -> Any:
+    """A function with its own rule counts as needing all of its inputs, until it is compiled."""
+    if type(value) is tuple:
+        return tuple(map(_without_derivative_rules, value))
+    if not isinstance(value, ClosedJaxpr):
+        return value
+    equations = [
+        equation.replace(primitive=closed_call_p, params={"call_jaxpr": equation.params["call_jaxpr"]})
+        if equation.primitive is custom_jvp_call_p
+        else equation.replace(params={name: _without_derivative_rules(x) for name, x in equation.params.items()})
+        for equation in value.jaxpr.eqns
+    ]
+    return value.replace(jaxpr=value.jaxpr.replace(eqns=equations))
 
 
 def _flops(jaxpr: Any) -> float:
@@ -32,7 +49,10 @@ def _flops(jaxpr: Any) -> float:
 
 
 def kernel_count(compiled: Any) -> float:
-    """The kernels that one call runs. A loop of unknown length counts once, and a branch as the mean of its cases."""
+    """The kernels that one call runs. A loop of unknown length counts once, and a branch as the mean of its cases.
+
+    A random draw counts as one, as on a GPU, though a CPU makes a loop of it.
+    """
     text = compiled.as_text()
     bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) \(.*?\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL))
 
@@ -40,7 +60,9 @@ def kernel_count(compiled: Any) -> float:
         total = 0.0
         for line in bodies[name].splitlines():
             kind = re.findall(r" ([a-z][a-z-]*)\(", line)[0]
-            if kind == "while":
+            if kind == "while" and re.search(r'op_name="[^"]*(threefry|_uniform|_randint)[^"]*"', line):
+                total += 1
+            elif kind == "while":
                 trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
                 total += int(trips[1] if trips else 1) * count(re.findall(r"body=(%[\w.-]+)", line)[0])
             elif kind in ("conditional", "call") and "xla_cpu_small_call" not in line:

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import psutil
 
+from agents.parts.config import AgentConfig
 from envs.environment import Environment
 from envs.names import parse_task
 from envs.npz import write_array
 from utils.background import StopRequest
 from utils.bench.updates import ENV, SHAPES, peak_host_memory
+from utils.cpu import configure_cpu
 from utils.offline_data import OfflineData
 
 EPISODE = 1001
@@ -36,12 +38,13 @@ def write_synthetic(path: Path, transitions: int, compressed: bool) -> None:
         write_array(archive, "terminals", (episodes * EPISODE,), ends.dtype, [ends] * episodes)
 
 
-def _open(paths: list[Path]) -> OfflineData:
+def synthetic_data(paths: list[Path]) -> OfflineData:
     return OfflineData(paths, Environment(parse_task(ENV)), 1.0, False, SHAPES.horizon, interval=1)
 
 
 def measure_load(path: Path) -> dict[str, Any]:
-    data, before, started = _open([path]), psutil.Process().memory_info().rss, time.perf_counter()
+    configure_cpu(AgentConfig())
+    data, before, started = synthetic_data([path]), psutil.Process().memory_info().rss, time.perf_counter()
     counts, _ = data.open(statistics=False)
     seconds, peak = time.perf_counter() - started, peak_host_memory() - before
     kept = sum(array.nbytes for array in data.store_at(1, StopRequest()))
@@ -55,7 +58,8 @@ def measure_load(path: Path) -> dict[str, Any]:
 
 def measure_shards(path: Path, turns: int) -> dict[str, Any]:
     """A consumer that needs a new shard at the pace of the authors' GPU."""
-    data, stop, memory = _open([path] * turns), StopRequest(), []
+    configure_cpu(AgentConfig())
+    data, stop, memory = synthetic_data([path] * turns), StopRequest(), []
     data.open(statistics=False)
     for step in range(1, turns + 1):
         data.store_at(step, stop)

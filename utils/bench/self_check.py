@@ -18,6 +18,7 @@ Verdict = tuple[bool, str]
 
 
 def check_device() -> Verdict:
+    configure_jax()
     warning = unused_gpu_warning()
     return not warning, warning or f"JAX runs on: {describe_device()}."
 

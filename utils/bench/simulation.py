@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -11,11 +12,10 @@ import numpy as np
 
 from envs.environment import Environment
 from envs.names import parse_task
-from utils.agent_files import load_agent
 from utils.background import in_background
-from utils.bench.updates import ENV, SHAPES, seconds_each
+from utils.bench.loading import synthetic_data, write_synthetic
+from utils.bench.updates import ENV, SHAPES, new_agent, seconds_each
 from utils.checkpoints import Checkpoint, named_arrays, write_checkpoint
-from utils.config import resolve
 from utils.evaluation import Evaluator
 from utils.experience import Experience
 from utils.policy import snapshot, without_optimiser
@@ -25,14 +25,14 @@ from utils.toy_problems import random_dataset
 from utils.training import explore
 from utils.updates import run_updates
 
+SHARD_TRANSITIONS = 1_000_000
+
 
 class Rig:
     """An untrained agent on cube-triple, whose episodes all run their full 1,000 steps."""
 
     def __init__(self, flags: dict[str, str]) -> None:
-        self.config = config = resolve({"env": ENV} | flags)
-        file, self.task = load_agent(config.agent_name), parse_task(ENV)
-        self.agent = file.agent_class.create(jax.random.PRNGKey(0), SHAPES, file.config_class(**config.agent.to_dict()))
+        (self.config, self.agent), self.task = new_agent(flags), parse_task(ENV)
         self.offline = move_to_device(random_dataset(SHAPES, 100_000, episode=1000))
         self.experience = Experience(Environment(self.task), SHAPES, 0)
 
@@ -43,22 +43,31 @@ class Rig:
 
     def step_online(self, chunks: int, updates_a_step: int) -> None:
         for _ in range(chunks):
-            fresh = self.experience.collect(
-                lambda x: explore(self.agent, x, np.int32(0), np.bool_(False)), SHAPES.horizon
+            self.experience.collect_while_learning(
+                lambda observation: explore(self.agent, observation, np.int32(0), np.bool_(False)),
+                SHAPES.horizon,
+                lambda fresh: self.update(fresh, int(fresh.size) * updates_a_step),
             )
-            self.update(fresh, int(fresh.size) * updates_a_step)
 
     def train_beside(self, work: Callable[[], Any], evaluating: bool) -> dict[str, float]:
-        """Dispatches updates as the trainer does, for as long as the work takes."""
-        pace, busy, updates, started = Pace(), 0.0, 0, time.perf_counter()
+        """Dispatches updates as the trainer does, for as long as the work takes.
+
+        A device waits for the host between calls. That wait is measured by an empty call after each real one.
+        """
+        pace, waits, updates, started = Pace(), [], 0, time.perf_counter()
         result = in_background(_timed, work)
         while not updates or not result.done():
-            count, called = pace.updates(evaluating), time.perf_counter()
-            self.update(no_transitions(SHAPES), count)
-            pace.record(count, time.perf_counter() - called)
-            busy, updates = busy + time.perf_counter() - called, updates + count
+            count = pace.updates(evaluating)
+            pace.record(count, _timed(partial(self.update, no_transitions(SHAPES), count)))
+            waits.append(_timed(partial(self.update, no_transitions(SHAPES), 0)))
+            updates += count
         seconds = time.perf_counter() - started
-        return {"seconds": result.result(), "dispatching": busy / seconds, "update_ms": 1000 * seconds / updates}
+        return {
+            "seconds": result.result(),
+            "dispatching": 1 - sum(waits) / seconds,
+            "wait_a_call_ms": 1000 * sum(waits) / len(waits),
+            "update_ms": 1000 * (seconds - sum(waits)) / updates,
+        }
 
 
 def _timed(work: Callable[[], Any]) -> float:
@@ -90,6 +99,9 @@ def measure_simulation(flags: dict[str, str], episodes: int, seconds: float) -> 
             evaluator.close()
         holds_up, saving = _timed(lambda: jax.block_until_ready(snapshot(rig.agent))), _timed(save)
         beside_save = rig.train_beside(save, evaluating=False)
+        write_synthetic(shard := Path(folder) / "shard.npz", SHARD_TRANSITIONS, compressed=True)
+        load = partial(synthetic_data([shard]).open, statistics=False)
+        loading, beside_load = _timed(load), rig.train_beside(load, evaluating=False)
     return {
         "update_ms": 1000 * update,
         "collect_ms": 1000 * collect,
@@ -102,6 +114,8 @@ def measure_simulation(flags: dict[str, str], episodes: int, seconds: float) -> 
         "checkpoint_s": saving,
         "checkpoint_holds_training_s": holds_up,
         "beside_checkpoint": beside_save,
+        "shard_load_s": loading,
+        "beside_shard_load": beside_load,
         "whole_run_hours": _whole_run(rig.config, update, online, alone / episodes, saving),
     }
 

@@ -10,11 +10,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from ml_collections import ConfigDict
 
+from agents.parts.base import Agent
+from agents.parts.config import AgentConfig
 from agents.parts.types import Shapes
 from utils.agent_files import load_agent
 from utils.bench.counting import kernel_count, product_flops
 from utils.config import resolve
+from utils.cpu import configure_cpu
 from utils.replay import empty_store, move_to_device, no_transitions
 from utils.toy_problems import random_dataset
 from utils.updates import run_updates, sample
@@ -38,8 +42,17 @@ def peak_host_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
+def new_agent(flags: dict[str, str]) -> tuple[ConfigDict, Agent]:
+    """With the process set up as main.py would for it."""
+    config = resolve({"env": ENV} | flags)
+    file = load_agent(config.agent_name)
+    configure_cpu(config.agent)
+    return config, file.agent_class.create(jax.random.PRNGKey(0), SHAPES, file.keys(config))
+
+
 def product_rate(seconds: float) -> dict[str, Any]:
     """FLOP/s of products like those of the critic's ensemble."""
+    configure_cpu(AgentConfig())
     weights = jnp.broadcast_to(jnp.eye(512), (10, 512, 512))
     chain = jax.jit(lambda w, n: jax.lax.fori_loop(0, n, lambda _, x: x @ w, jnp.ones((10, 256, 512))))
     rate = 2 * 10 * 256 * 512 * 512 / seconds_each(lambda n: chain(weights, n), seconds)
@@ -49,9 +62,7 @@ def product_rate(seconds: float) -> dict[str, Any]:
 def measure_agent(flags: dict[str, str], cache: str, seconds: float) -> dict[str, Any]:
     """With `seconds` at 0, only the time to trace and compile the loop, which is warm if `cache` has it."""
     jax.config.update("jax_compilation_cache_dir", cache)
-    config = resolve({"env": ENV} | flags)
-    file = load_agent(config.agent_name)
-    agent = file.agent_class.create(jax.random.PRNGKey(0), SHAPES, file.config_class(**config.agent.to_dict()))
+    config, agent = new_agent(flags)
     offline, online = move_to_device(random_dataset(SHAPES, 100_000, episode=1000)), empty_store(SHAPES)
     nothing, measure = no_transitions(SHAPES), np.bool_(False)
     started = time.perf_counter()
@@ -64,7 +75,7 @@ def measure_agent(flags: dict[str, str], cache: str, seconds: float) -> dict[str
         nonlocal agent, online
         agent, online, outcome = loop(agent, online, offline, nothing, np.int32(updates), measure)
         if outcome.updates < updates:
-            raise FloatingPointError(f"{file.name} diverged on the benchmark's random data: {outcome.losses}")
+            raise FloatingPointError(f"{config.agent_name} diverged on the benchmark's random data: {outcome.losses}")
         return outcome
 
     def act(actions: int) -> None:
