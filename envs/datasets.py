@@ -60,6 +60,12 @@ def no_success_warning(counts: dict[str, Any], task: Task) -> str:
     return "Warning: the data holds no success at this task. More data, or another task, may have some."
 
 
+def _aligned_zeros(rows: int, width: int) -> np.ndarray:
+    """At a multiple of 64 bytes, where JAX on a CPU takes an array without copying it."""
+    spare = np.zeros(rows * width + 16, np.float32)
+    return spare[-spare.ctypes.data % 64 // 4 :][: rows * width].reshape(rows, width)
+
+
 class DatasetFile:
     """Checks a file from its headers alone, which is quick at any size. `load` then reads it."""
 
@@ -173,7 +179,7 @@ class DatasetFile:
             observations, rows = self._read_pairs(reader, terminals)
         else:
             count = len(is_transition) + 1
-            observations = np.zeros((count, self.spaces.observation_dim), np.float32)
+            observations = _aligned_zeros(count, self.spaces.observation_dim)
             self._read(reader, "observations", np.ones(min(count, self.rows), bool), observations)
         return Dataset(observations, rows, actions, rewards, masks, terminals)
 
@@ -247,7 +253,7 @@ class DatasetFile:
             terminals[span] |= ~np.isclose(block, observations[np.minimum(span + 1, count - 1)], atol=1e-6).all(axis=1)
             last_observations.append(block[terminals[span]].astype(np.float32))
         rows = np.arange(count, dtype=np.int32) + np.cumsum(terminals, dtype=np.int32) - terminals
-        stored = np.empty((rows[-1] + 2, observations.shape[1]), np.float32)
+        stored = _aligned_zeros(int(rows[-1]) + 2, observations.shape[1])
         stored[rows] = observations
         stored[rows[terminals] + 1] = np.concatenate(last_observations)
         return stored, rows
