@@ -18,6 +18,11 @@ SHARDED_DOMAINS = ("puzzle-4x4-play", "cube-quadruple-play")  # the paper trains
 SHARD_COUNT = 100
 
 
+def check_kind(task: Task, dataset: str) -> None:
+    if not task.domain and dataset in KINDS:
+        raise UserError(f"Only OGBench has {dataset} data. For --env={task.name}, pass --dataset=FILE.npz.")
+
+
 @dataclass(frozen=True)
 class Source:
     task: Task

@@ -17,7 +17,7 @@ from envs.errors import UserError, command, human_size
 from envs.generate import generate
 from envs.names import Task, parse_task
 from envs.progress import say
-from envs.sources import KINDS, Source
+from envs.sources import KINDS, Source, check_kind
 from utils.endings import Parser, run_command
 from utils.plots import count_in_thousands, new_figure, plain, save_figure
 from utils.values import reader, to_json
@@ -87,8 +87,7 @@ def fetch_all(sources: list[Source], dry_run: bool) -> None:
 
 
 def inspect(task: Task, options: argparse.Namespace) -> None:
-    if not task.domain and options.dataset in KINDS:
-        raise UserError(f"Only OGBench has {options.dataset} data. For --env={task.name}, pass --dataset=FILE.npz.")
+    check_kind(task, options.dataset)
     source = Source(task, options.dataset, options.data_dir, options.generate_episodes)
     paths = source.files(rerun=f"{command('data')} inspect --env={task.name}")
     env = Environment(task) if task.has_simulator else None

@@ -40,6 +40,10 @@ class AgentFile:
     def config_class(self) -> Any:
         return get_type_hints(self.agent_class)["config"]
 
+    def keys(self, config: Any) -> Any:
+        """The agent's own config, from a run's."""
+        return self.config_class(**config.agent.to_dict())
+
     @functools.cached_property
     def key_kinds(self) -> dict[str, Any]:
         hints = get_type_hints(self.config_class, include_extras=True)

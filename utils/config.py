@@ -14,7 +14,7 @@ from configs.run import IDENTITY, SETTINGS
 from configs.tuned import TUNED, tuned_values
 from envs.errors import UserError, suggest
 from envs.names import Task, parse_task
-from envs.sources import KINDS
+from envs.sources import KINDS, check_kind
 from utils.agent_files import AgentFile, agent_names, find_agent, load_agent
 from utils.records import read_record
 from utils.values import read_value, show
@@ -120,7 +120,7 @@ def _has_flow(config: ConfigDict) -> bool:
     from agents.parts.cloning import flow_names  # which imports JAX, as the agent already has
 
     agent = load_agent(config.agent_name)
-    return bool(flow_names(agent.agent_class, agent.config_class(**config.agent.to_dict())))
+    return bool(flow_names(agent.agent_class, agent.keys(config)))
 
 
 def _check(config: ConfigDict, task: Task) -> None:
@@ -130,8 +130,7 @@ def _check(config: ConfigDict, task: Task) -> None:
         raise UserError(
             "--env=none can't run episodes. Drop --online_steps and --eval_episodes, or name an environment."
         )
-    if not task.domain and config.dataset in KINDS:
-        raise UserError(f"Only OGBench has {config.dataset} data. For --env={task.name}, pass --dataset=FILE.npz.")
+    check_kind(task, config.dataset)
     if config.video_episodes > config.eval_episodes:
         raise UserError(f"Videos are of evaluation episodes. Raise --eval_episodes to {config.video_episodes} or more.")
     if sum(bool(config[name]) for name in ("pretrain_steps", "pretrained", "init_from")) > 1:

@@ -68,6 +68,8 @@ class Saver:
             unused = unused_targets(starts.outline(0))
             for step in self.shelf.steps():
                 full = read_checkpoint(self.shelf.path(step))
+                if not full.facts["resumable"]:
+                    continue
                 names = [name for name in full.arrays if name.startswith("agent/") and name not in unused]
                 arrays = {name: full.arrays[name] for name in names if not name.startswith("agent/opt_states/")}
                 write_checkpoint(self.shelf.path(step), Checkpoint({"step": step, "resumable": False}, arrays))

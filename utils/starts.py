@@ -23,7 +23,7 @@ class Starts:
         self, config: ConfigDict, file: AgentFile, shapes: Shapes, standardiser: dict[str, np.ndarray]
     ) -> None:
         self._config, self._class, self._shapes, self._standardiser = config, file.agent_class, shapes, standardiser
-        self._keys = file.config_class(**config.agent.to_dict())
+        self._keys = file.keys(config)
 
     def _create(self) -> Agent:
         return self._class.create(jax.random.PRNGKey(self._config.seed), self._shapes, self._keys, self._standardiser)
