@@ -42,9 +42,18 @@ def _require(holds: Any, problem: str) -> None:
         raise Broken(problem)
 
 
+def _gaps(left: Any, right: Any, tolerance: float) -> dict[str, float]:
+    """The largest difference in each array that differs by more than the tolerance."""
+    pairs = zip(jax.tree.leaves_with_path(left), jax.tree.leaves(right), strict=True)
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="/"): np.abs(np.subtract(a, b, dtype=float)).max()
+        for (path, a), b in pairs
+        if not np.allclose(a, b, rtol=tolerance, atol=tolerance)
+    }
+
+
 def _equal(left: Any, right: Any, tolerance: float = 0.0) -> bool:
-    pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True)
-    return all(np.allclose(a, b, rtol=tolerance, atol=tolerance) for a, b in pairs)
+    return not _gaps(left, right, tolerance)
 
 
 class Contract:
@@ -145,8 +154,15 @@ class Contract:
         """Many updates in one call equal as many single ones, with no transfer to or from the host."""
         arguments = self._loop_arguments(len(self._singly) - 1)
         with jax.transfer_guard("disallow"):
-            fused, _, _ = run_updates(*arguments)
-        _require(_equal(fused, self._singly[-1], 2e-5), "The fused loop differs from single updates. Is `loss` pure?")
+            fused, _, outcome = run_updates(*arguments)
+        for name, value in outcome.losses.items():
+            _require(np.isfinite(value), f"`{name}` is {value} at update {outcome.updates}, which would stop a run.")
+        if gaps := _gaps(fused, self._singly[-1], 2e-5):
+            worst = max(gaps, key=gaps.__getitem__)
+            raise Broken(
+                f"The fused loop differs from single updates in {len(gaps)} arrays, "
+                f"by {gaps[worst]:.2g} in `{worst}`. Is `loss` pure?"
+            )
 
     def check_cuda(self) -> None:
         """The update lowers for CUDA, and never calls back to the host."""

@@ -53,13 +53,30 @@ FAULTS = {
 }
 
 
+def faulty_contract(folder, old, new):
+    source = (ROOT / "agents/rebrac.py").read_text()
+    assert old in source
+    (folder / "faulty.py").write_text(source.replace(old, new))
+    return Contract(load_agent(str(folder / "faulty.py")))
+
+
 @pytest.mark.parametrize("name", FAULTS)
 def test_the_contract_catches_a_fault(name, tmp_path):
-    source, (old, new) = (ROOT / "agents/rebrac.py").read_text(), FAULTS[name]
-    assert old in source
-    (tmp_path / "faulty.py").write_text(source.replace(old, new))
     with pytest.raises(Broken):
-        getattr(Contract(load_agent(str(tmp_path / "faulty.py"))), name)()
+        getattr(faulty_contract(tmp_path, *FAULTS[name]), name)()
+
+
+@pytest.mark.parametrize(
+    ("code", "message"),
+    [
+        ("next(globals().setdefault('traces', iter(range(1, 99)))) * ", r"by [\d.e+-]+ in `opt_states/policy/.*pure"),
+        ("jnp.log(-1.0) + ", "`loss/policy_cloning` is nan at update 1,"),
+    ],
+    ids=["impure", "not finite"],
+)
+def test_the_contract_says_where_fused_steps_go_wrong(code, message, tmp_path):
+    with pytest.raises(Broken, match=message):
+        faulty_contract(tmp_path, "distances = ", f"distances = {code}").check_fused_steps()
 
 
 def test_a_term_may_be_switched_off():
