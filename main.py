@@ -7,16 +7,16 @@ from pathlib import Path
 from ml_collections import ConfigDict
 
 from envs.host.background import StopRequest
-from envs.host.endings import run_command
+from envs.host.command_exit import run_command
 from envs.host.errors import command
 from envs.host.progress import say
 from envs.host.values import to_json
-from envs.simulators.names import parse_task
-from utils.settings.agent_lookup import load_agent
+from envs.simulators.task import parse_task
+from utils.settings.agent_file import load_agent
 from utils.settings.authors_flags import read_command
 from utils.settings.flags import help_text
 from utils.settings.resolve import resolve
-from utils.settings.world import with_setup
+from utils.settings.task_setup import with_setup
 
 
 def main(argv: Sequence[str]) -> None:
@@ -39,11 +39,11 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
     # Imported here, so that --help and a mistyped flag don't wait for JAX and the simulator.
     from utils.checks.contract import check_sde
     from utils.compute.jax_setup import configure_jax, require_given_gpu
-    from utils.runs.first_agent import check_start
-    from utils.runs.folder import RunFolder, agent_sources
+    from utils.runs.agent_factory import check_start
     from utils.runs.overview import describe_run
+    from utils.runs.run_folder import RunFolder, agent_sources
     from utils.runs.schedule import phases
-    from utils.training.lifecycle import Run, find_data, open_environment
+    from utils.training.run import Run, find_data, open_environment
 
     # The agent
     agent = load_agent(config.agent_name)

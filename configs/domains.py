@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from envs.simulators.names import Task
+from envs.simulators.task import Task
 
 PAPER_DOMAINS = (
     "antmaze-large-navigate",
@@ -32,9 +32,9 @@ _NEAREST = {
 
 def tuned_domain(task: Task) -> str | None:
     """The paper's domain whose protocol and tuned values this task takes. None outside OGBench."""
-    same_world = (domain for domain in PAPER_DOMAINS if domain.rpartition("-")[0] == task.world)
-    nearest = (domain for start, domain in _NEAREST.items() if task.world.startswith(start))
-    return next(same_world, None) or next(nearest, None)
+    same_simulator = (domain for domain in PAPER_DOMAINS if domain.rpartition("-")[0] == task.simulator_name)
+    nearest = (domain for start, domain in _NEAREST.items() if task.simulator_name.startswith(start))
+    return next(same_simulator, None) or next(nearest, None)
 
 
 def protocol(domain: str | None) -> dict[str, Any]:

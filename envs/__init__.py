@@ -1,5 +1,5 @@
 """Environments and datasets. Nothing here imports JAX, so workers start fast and never touch the GPU."""
 
-from envs.host.old_paths import with_old_paths
+from utils.compat import keep_old_names
 
-__getattr__ = with_old_paths(__name__)
+keep_old_names(__name__)

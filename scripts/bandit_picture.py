@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from agents.parts.config import PositiveCount
-from envs.host.endings import Parser, run_command
+from envs.host.command_exit import Parser, run_command
 from envs.host.progress import say
 from envs.host.values import reader
-from utils.checks.toy_problems import MODE, MODE_WIDTH, Learner, bandit
+from utils.checks.toy_problems import MODE, MODE_WIDTH, ToyTrainer, bandit
 from utils.compute.jax_setup import configure_jax
 from utils.runs.plots import new_figure, save_figure
-from utils.settings.agent_lookup import load_agent
+from utils.settings.agent_file import load_agent
 
 INV_TEMP, SAMPLES = 1.0, 5000
 CENTRES = MODE * np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])
@@ -52,7 +52,7 @@ def main(argv: Sequence[str]) -> None:
     panels = {"behaviour": behaviour[:SAMPLES], f"the truth, τ = {INV_TEMP:g}": tilted(INV_TEMP, SAMPLES, rng)}
     for name, keys in AGENTS.items():
         agent = name.partition(",")[0]
-        learner = Learner(load_agent(agent), bandit(behaviour, behaviour @ SLOPE), **keys)
+        learner = ToyTrainer(load_agent(agent), bandit(behaviour, behaviour @ SLOPE), **keys)
         panels[name.replace(agent, agent.upper())] = learner.settled_actions(options.updates, count=SAMPLES // 10)
     figure, axes = new_figure(1, len(panels), width=1.9, height=2.4)
     for axis, (name, actions) in zip(axes, panels.items(), strict=True):

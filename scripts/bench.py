@@ -19,7 +19,7 @@ from typing import Any
 
 from agents.parts.config import Positive, PositiveCount
 from configs.tuned import PAPER_AGENTS
-from envs.host.endings import Parser, run_command
+from envs.host.command_exit import Parser, run_command
 from envs.host.errors import UserError
 from envs.host.files import write_text
 from envs.host.machine import usable_cores
@@ -48,7 +48,7 @@ def make_parser() -> Parser:
     return parser
 
 
-def apart(module: str, function: str, *args: Any) -> Any:
+def in_new_process(module: str, function: str, *args: Any) -> Any:
     """Calls a function of utils.bench in a new process. This one never touches the device."""
     worker = Worker(importlib.import_module, f"utils.bench.{module}")
     try:
@@ -68,14 +68,14 @@ def show(result: dict[str, Any], indent: str = "") -> None:
 
 def time_agent(flags: dict[str, str], seconds: float, rate: dict[str, Any]) -> dict[str, Any]:
     with TemporaryDirectory() as cache:
-        row: dict[str, Any] = apart("updates", "measure_agent", flags, cache, seconds)
-        row["warm_s"] = apart("updates", "measure_agent", flags, cache, 0)["compile_s"]
+        row: dict[str, Any] = in_new_process("updates", "measure_agent", flags, cache, seconds)
+        row["warm_s"] = in_new_process("updates", "measure_agent", flags, cache, 0)["compile_s"]
     row["of_peak"] = 1000 * row["gflop"] / row["update_ms"] / rate["product_gflop_per_s"]
     return row | {"run_hours": row["updates"] * row["update_ms"] / 3.6e6}
 
 
 def bench_agents(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, Any]:
-    result = apart("updates", "product_rate", options.seconds) | {"cores": usable_cores()}
+    result = in_new_process("updates", "product_rate", options.seconds) | {"cores": usable_cores()}
     show(result)
     say("agent       " + "".join(f"{column:>11}" for column in COLUMNS))
     for agent in options.agents or PAPER_AGENTS:
@@ -87,7 +87,7 @@ def bench_agents(options: argparse.Namespace, flags: dict[str, str]) -> dict[str
 
 def bench_simulation(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, Any]:
     flags = flags | {"agent": (options.agents or ["qam"])[0]}
-    result = apart("simulation", "measure_simulation", flags, options.episodes, options.seconds)
+    result = in_new_process("simulation", "measure_simulation", flags, options.episodes, options.seconds)
     show(result)
     return result
 
@@ -97,14 +97,14 @@ def bench_data(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, 
     with TemporaryDirectory() as folder:
         path = Path(folder, "synthetic.npz")
         for millions in options.millions:
-            apart("loading", "write_synthetic", path, max(1000, int(millions * 1e6)), False)
-            result[f"{millions:g}M, uncompressed"] = apart("loading", "measure_load", path)
+            in_new_process("loading", "write_synthetic", path, max(1000, int(millions * 1e6)), False)
+            result[f"{millions:g}M, uncompressed"] = in_new_process("loading", "measure_load", path)
             for layout in ("D4RL", "Minari"):
-                apart("loading", "write_synthetic_hdf5", path, max(1000, int(millions * 1e6)), layout)
-                result[f"{millions:g}M, {layout}'s HDF5"] = apart("loading", "measure_load", path)
-        apart("loading", "write_synthetic", path, max(1000, int(min(1, *options.millions) * 1e6)), True)
-        result["a shard, compressed"] = apart("loading", "measure_load", path)
-        result["rotating such shards"] = apart("loading", "measure_shards", path, 8)
+                in_new_process("loading", "write_synthetic_hdf5", path, max(1000, int(millions * 1e6)), layout)
+                result[f"{millions:g}M, {layout}'s HDF5"] = in_new_process("loading", "measure_load", path)
+        in_new_process("loading", "write_synthetic", path, max(1000, int(min(1, *options.millions) * 1e6)), True)
+        result["a shard, compressed"] = in_new_process("loading", "measure_load", path)
+        result["rotating such shards"] = in_new_process("loading", "measure_shards", path, 8)
     show(result)
     return result
 
@@ -115,7 +115,7 @@ def bench_gpu(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, A
 
     result: dict[str, Any] = {}
     for agent, card in itertools.product(options.agents or PAPER_AGENTS, options.cards):
-        counts = apart("gpu", "measure_gpu", flags | {"agent": agent}, card)
+        counts = in_new_process("gpu", "measure_gpu", flags | {"agent": agent}, card)
         if not result:
             say("Counts from XLA's GPU compiler, not times. An agent's line is for one offline update.")
             line("", "card", GPU_COLUMNS)
@@ -129,12 +129,12 @@ def bench_gpu(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, A
 def bench_check(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, Any]:
     result = {}
     for name in ("device", "known_answer", "resume"):
-        result[name], words = apart("self_check", f"check_{name}")
+        result[name], words = in_new_process("self_check", f"check_{name}")
         say(f"{'ok' if result[name] else 'FAILED':<8}{words}")
-    rate, agent = apart("updates", "product_rate", options.seconds), (options.agents or ["qam"])[0]
+    rate, agent = in_new_process("updates", "product_rate", options.seconds), (options.agents or ["qam"])[0]
     row = time_agent(flags | {"agent": agent}, options.seconds, rate)
     say(
-        f"\nFor a bug report:\n  {apart('self_check', 'describe_machine')}\n"
+        f"\nFor a bug report:\n  {in_new_process('self_check', 'describe_machine')}\n"
         f"  {' '.join([agent, *(f'--{name}={x}' for name, x in flags.items())])}: {row['update_ms']:.3g} ms an update, "
         f"{row['gflop']:.3g} GFLOP, at {row['of_peak']:.0%} of the {rate['product_gflop_per_s']:,.0f} GFLOP/s here\n"
         f"  {row['run_hours']:.3g} hours for a full run's {row['updates']:,} updates, without the simulator's time"

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from envs.host.endings import Parser, run_command
+from envs.host.command_exit import Parser, run_command
 from envs.host.progress import say
-from utils.settings.agent_lookup import load_agent
+from utils.settings.agent_file import load_agent
 from utils.settings.flags import parse_flags
 from utils.settings.resolve import read_key
 
@@ -17,7 +17,7 @@ def main(argv: Sequence[str]) -> int:
     options = parser.parse([word for word in argv if word not in keys])
     if not (options.name or options.agent):
         parser.error("name an agent")
-    from utils.checks.contract import Broken, Contract
+    from utils.checks.contract import Contract, ContractViolation
     from utils.compute.jax_setup import compile_quickly, keep_to_cpu
 
     keep_to_cpu()  # a GPU's products are too coarse to compare
@@ -29,7 +29,7 @@ def main(argv: Sequence[str]) -> int:
         try:
             check()
             say(f"ok      {check.__doc__}")
-        except Broken as error:
+        except ContractViolation as error:
             failures += 1
             say(f"FAILED  {check.__doc__}\n        {error}")
     return int(failures > 0)

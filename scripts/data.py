@@ -12,22 +12,22 @@ import numpy as np
 from agents.parts.config import AgentConfig
 from configs.domains import PAPER_DOMAINS, protocol_of, sizes_of
 from configs.run import SETTINGS
-from envs.data.dataset import describe_reading, no_success_warning, open_files
+from envs.data.data_source import KINDS, NO_STANDARD_FILE, DataSource, check_kind
+from envs.data.dataset_file import describe_reading, no_success_warning, open_files
+from envs.data.datasets import Dataset
 from envs.data.download import DownloadError, download_all
 from envs.data.generate import generate
 from envs.data.robomimic_files import fitted_to
-from envs.data.sources import KINDS, NO_STANDARD_FILE, Source, check_kind
-from envs.data.transitions import Dataset
-from envs.host.endings import Parser, run_command
+from envs.host.command_exit import Parser, run_command
 from envs.host.errors import UserError, command
 from envs.host.progress import say
 from envs.host.values import reader, to_json
 from envs.simulators.environment import Environment, is_installed
-from envs.simulators.names import DOMAINS, NO_ENVIRONMENT, ROBOMIMIC, Setup, Task, parse_task
 from envs.simulators.oracles import has_oracle
+from envs.simulators.task import DOMAINS, NO_ENVIRONMENT, ROBOMIMIC, Task, TaskSetup, parse_task
 from utils.reports.formats import aligned
 from utils.runs.plots import count_in_thousands, figure_path, new_figure, plain, save_figure
-from utils.settings.world import from_dataset, with_setup
+from utils.settings.task_setup import from_dataset, with_setup
 
 COUNT = SETTINGS["eval_workers"].kind
 
@@ -51,7 +51,7 @@ def make_parser() -> Parser:
     look.add_argument("--task", type=reader("task", int))
     look.add_argument("--dataset", default="official", help=SETTINGS["dataset"].help)
     look.add_argument("--sparse", action=argparse.BooleanOptionalAction, help="the domain's protocol by default")
-    for name in ("horizon_length", *(key.name for key in fields(Setup))):
+    for name in ("horizon_length", *(key.name for key in fields(TaskSetup))):
         look.add_argument(f"--{name}", type=reader(name, SETTINGS[name].kind), help=SETTINGS[name].help)
     look.add_argument("--json", action="store_true", help="print one JSON object")
     look.add_argument("--plot", type=figure_path, metavar="FILE", help="draw rewards, episodes and actions")
@@ -65,19 +65,19 @@ def make_parser() -> Parser:
     return parser
 
 
-def wanted_sources(options: argparse.Namespace) -> list[Source]:
+def wanted_sources(options: argparse.Namespace) -> list[DataSource]:
     if options.sweep:
-        from utils.sweeps.folder import SweepFolder
+        from utils.sweeps.sweep_folder import SweepFolder
 
         return SweepFolder(options.sweep).sources()
     names = PAPER_DOMAINS if options.env == "paper" else list(filter(None, options.env.split(",")))
     tasks = [parse_task(name) for name in names]
     if not tasks or not all(task.domain or task.is_robomimic for task in tasks):
         raise UserError("Name OGBench domains, as in --env=cube-triple-play,scene-play, or give --sweep=FOLDER.")
-    return [Source(task, options.dataset, options.data_dir) for task in tasks]
+    return [DataSource(task, options.dataset, options.data_dir) for task in tasks]
 
 
-def fetch_all(sources: list[Source], dry_run: bool) -> None:
+def fetch_all(sources: list[DataSource], dry_run: bool) -> None:
     """One dataset that can't be had keeps none of the others from being fetched."""
     wanted: dict[tuple[str, Path], None] = {}
     problems = []
@@ -102,7 +102,7 @@ def list_domains(data_dir: Path) -> None:
     lines = [["domain", "observation", "action", "steps", "chunk", "reward", "discount", "official data", "generated"]]
     for name in (*DOMAINS, *ROBOMIMIC):
         task = parse_task(name)
-        rules, source = protocol_of(task), Source(task, "official", data_dir)
+        rules, source = protocol_of(task), DataSource(task, "official", data_dir)
         files, missing = len(source.official_names()), len(source.missing())
         none = "none published" if name in NO_STANDARD_FILE and files == 1 else "not here"
         official = "here" if not missing else none if missing == files else f"{files - missing} of {files} shards"
@@ -121,7 +121,7 @@ def list_domains(data_dir: Path) -> None:
 
 def inspect(task: Task, options: argparse.Namespace) -> None:
     check_kind(task, options.dataset)
-    source = Source(task, options.dataset, options.data_dir, options.generate_episodes)
+    source = DataSource(task, options.dataset, options.data_dir, options.generate_episodes)
     paths = source.files(rerun=f"{command('data')} inspect --env={task.name}")
     settings = protocol_of(task) | {name: value for name, value in vars(options).items() if value is not None}
     task, sparse = fitted_to(with_setup(task, settings), paths[0]), settings.get("sparse", False)

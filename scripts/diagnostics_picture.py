@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
-from envs.host.endings import Parser, run_command
+from envs.host.command_exit import Parser, run_command
 from utils.runs.plots import count_in_thousands, new_figure, plain, save_figure, series
 from utils.settings.identity import differences
 from utils.storage.csv_logs import read_rows

@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from configs.run import SETTINGS
-from envs.host.endings import Failed, Parser, run_command
+from envs.host.command_exit import Failed, Parser, run_command
 from envs.host.errors import UserError
 from envs.host.files import atomic_write
 from envs.host.progress import say
 from envs.host.values import reader, to_json
-from envs.simulators.names import parse_task
+from envs.simulators.task import parse_task
 from utils.storage.run_records import read_record
 
 if TYPE_CHECKING:
-    from utils.policies.loading import StoredPolicy
+    from utils.policies.stored_policy import StoredPolicy
 
 
 def make_parser() -> Parser:
@@ -45,7 +45,7 @@ def main(argv: Sequence[str]) -> None:
     from utils.compute.jax_setup import configure_jax
     from utils.policies.acting_keys import with_acting_keys
     from utils.policies.export import export_policy, without_optimiser
-    from utils.policies.loading import load_policy
+    from utils.policies.stored_policy import load_policy
 
     configure_jax()
     stored = load_policy(options.run, options.step)
@@ -59,8 +59,8 @@ def main(argv: Sequence[str]) -> None:
 
 
 def score(stored: "StoredPolicy", options: argparse.Namespace) -> None:
-    from utils.policies.evaluation import Evaluator, NonFiniteActions, describe_score
-    from utils.policies.fitting import check_fit, in_place_of_own
+    from utils.policies.environment_fit import check_fit, in_place_of_own
+    from utils.policies.evaluator import Evaluator, NonFiniteActions, describe_score
 
     config, record = stored.config, read_record(options.run)
     own = parse_task(config["env"])

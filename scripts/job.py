@@ -8,12 +8,12 @@ from pathlib import Path
 
 sys.path[0] = str(Path(__file__).resolve().parents[1])  # the snapshot's code, whatever else is installed
 
-from envs.host.endings import run_command
+from envs.host.command_exit import run_command
 from envs.host.gpu_jobs import NO_GPU, visible_gpus
 from utils.sweeps import slurm
 from utils.sweeps.backlog import read_backlog
-from utils.sweeps.folder import DONE, SweepFolder
 from utils.sweeps.runner import Runner, make_slots
+from utils.sweeps.sweep_folder import DONE, SweepFolder
 
 
 def main(argv: Sequence[str]) -> int:

@@ -35,4 +35,4 @@ def main() -> None:
     sys.path.append(os.getcwd())  # for --env=module:Name-v0, as in a checkout
     os.environ["QAM_INSTALLED"] = "1"
     del sys.argv[1]
-    importlib.import_module("envs.host.endings").run_command(importlib.import_module(COMMANDS[name][0]).main)
+    importlib.import_module("envs.host.command_exit").run_command(importlib.import_module(COMMANDS[name][0]).main)

@@ -18,7 +18,7 @@ import numpy as np
 from configs.run import Seed
 from configs.tuned import LATER_AGENTS, PAPER_AGENTS
 from envs.host.background import StopRequest
-from envs.host.endings import Ending, Parser, run_command
+from envs.host.command_exit import CommandExit, Parser, run_command
 from envs.host.errors import UserError
 from envs.host.machine import usable_cores
 from envs.host.progress import say
@@ -26,9 +26,9 @@ from envs.host.values import reader
 from envs.host.workers import Worker
 from envs.simulators.demonstrations import record_episode
 from envs.simulators.environment import Environment
-from envs.simulators.names import PENDULUM, Task
 from envs.simulators.pendulum_controller import swing_up
 from envs.simulators.seeds import episode_seed
+from envs.simulators.task import PENDULUM, Task
 from utils.runs.plots import figure_path, new_figure, plain, save_figure
 from utils.settings.flags import parse_flags
 from utils.settings.resolve import resolve
@@ -61,7 +61,7 @@ def train_seeds(flags: dict[str, str], seeds: Sequence[int]) -> list[list[float]
     os.environ["QAM_CORES"], found = "1", []
     for seed in seeds:
         config, last = resolve(flags | {"seed": seed}), {}
-        with contextlib.suppress(Ending), contextlib.redirect_stdout(io.StringIO()):
+        with contextlib.suppress(CommandExit), contextlib.redirect_stdout(io.StringIO()):
             with contextlib.redirect_stderr(io.StringIO()):
                 folder = main.train(config, StopRequest(), rerun="")
             last = {row["phase"]: float(row["return"]) for row in read_rows(folder / "eval.csv")}

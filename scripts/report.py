@@ -9,7 +9,7 @@ from typing import Annotated
 from agents.parts.config import Range
 from configs.published import ALL
 from configs.run import Steps
-from envs.host.endings import Parser, run_command
+from envs.host.command_exit import Parser, run_command
 from envs.host.errors import UserError
 from envs.host.files import write_text
 from envs.host.progress import say

@@ -14,7 +14,7 @@ from typing import Any
 
 from agents.parts.config import Count, PositiveCount
 from configs.sweeps import STUDIES
-from envs.host.endings import EXIT_CODES, Parser, run_command
+from envs.host.command_exit import EXIT_CODES, Parser, run_command
 from envs.host.errors import UserError, command, human_size
 from envs.host.gpu_jobs import NEEDS_GPU
 from envs.host.machine import nvidia_gpus
@@ -23,7 +23,6 @@ from envs.host.values import reader, to_json
 from utils.reports.formats import aligned
 from utils.settings.flags import parse_flags
 from utils.sweeps import slurm
-from utils.sweeps.folder import DONE, SweepFolder, sources_of, write_folder
 from utils.sweeps.forecast import duration, forecast
 from utils.sweeps.job_scripts import (
     SECONDS_TO_SAVE,
@@ -35,6 +34,7 @@ from utils.sweeps.job_scripts import (
 )
 from utils.sweeps.plan import AXES, load_study, make_plan, narrowed, read_values
 from utils.sweeps.runner import Runner, make_slots
+from utils.sweeps.sweep_folder import DONE, SweepFolder, sources_of, write_folder
 
 STATES = ("finished", "running", "waiting", "not started", "stopped", "diverged", "failed")
 

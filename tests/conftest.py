@@ -42,7 +42,7 @@ def data_dir(tmp_path_factory):
 @pytest.fixture(scope="session")
 def cube_file(data_dir):
     from envs.data.generate import generate
-    from envs.simulators.names import parse_task
+    from envs.simulators.task import parse_task
 
     return generate(parse_task("cube-single-play"), data_dir, 2)
 
@@ -50,7 +50,7 @@ def cube_file(data_dir):
 @pytest.fixture(scope="session")
 def cube():
     from envs.simulators.environment import Environment
-    from envs.simulators.names import parse_task
+    from envs.simulators.task import parse_task
 
     return Environment(parse_task("cube-single-play"))
 

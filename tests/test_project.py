@@ -6,7 +6,7 @@ from dataclasses import fields
 from configs.run import SETTINGS
 from tests.agents.names import ALL_AGENTS
 from tests.helpers import ROOT
-from utils.settings.agent_lookup import load_agent
+from utils.settings.agent_file import load_agent
 
 
 def test_the_docs_name_every_flag_and_key():

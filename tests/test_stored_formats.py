@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from envs.host.errors import UserError
-from envs.simulators.names import parse_task
+from envs.simulators.task import parse_task
 from scripts import data, evaluate, report, sweep
 from tests.helpers import final_arrays, record, rows, run, train, unpack
-from utils.sweeps.folder import SweepFolder
+from utils.sweeps.sweep_folder import SweepFolder
 
 MAZE = "pointmaze-medium-navigate"
 

@@ -1,5 +1,5 @@
 """What a run is made of. These modules know an agent only by its base struct, never by name."""
 
-from envs.host.old_paths import with_old_paths
+from utils.compat import keep_old_names
 
-__getattr__ = with_old_paths(__name__)
+keep_old_names(__name__)

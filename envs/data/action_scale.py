@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from envs.data.formats.table import Table, Unreadable
+from envs.data.formats.raw_dataset import RawDataset, UnreadableFile
 from envs.simulators.spaces import Spaces, are_usable_bounds
 
 OVERSHOOT = 1.1  # beyond this, actions are on another scale and not merely unclipped
 NARROW = 0.05  # of the bounds' range
 
 
-def spaces_of(table: Table) -> tuple[Spaces, str]:
+def spaces_of(table: RawDataset) -> tuple[Spaces, str]:
     """With no environment: the file's bounds, or [-1, 1], or else the actions' range. And a note on that."""
     width, actions = table.columns["observations"].width, table.columns["actions"]
     if (bounds := table.recorded.action_bounds) and len(bounds[0]) == actions.width and are_usable_bounds(*bounds):
@@ -30,7 +30,7 @@ def check_scale(low: np.ndarray, high: np.ndarray, spaces: Spaces) -> str:
     reach = np.abs(spaces.from_units(np.stack([low, high]))).max(axis=0)
     worst = int(reach.argmax())
     if reach[worst] > OVERSHOOT:
-        raise Unreadable(
+        raise UnreadableFile(
             f"`actions` range from {low[worst]:.3g} to {high[worst]:.3g} in dimension {worst}, beyond its bounds of "
             f"[{spaces.action_low[worst]:g}, {spaces.action_high[worst]:g}]. Scale them, or set --action_bounds."
         )

@@ -12,9 +12,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from envs.data.download_hosts import NETWORK_ERRORS, RETRIES, Host, Hosts, Unavailable  # noqa: F401
+from envs.data.download_hosts import NETWORK_ERRORS, RETRIES, DownloadHosts, Host, HostUnavailable  # noqa: F401
 from envs.data.formats.hdf5 import open_hdf5
-from envs.data.formats.table import Unreadable
+from envs.data.formats.raw_dataset import UnreadableFile
 from envs.host.errors import UserError, human_size
 from envs.host.files import sole_writer, sync
 from envs.host.npz import DAMAGE
@@ -45,7 +45,7 @@ def hosts_of(name: str) -> tuple[str, ...]:
     return (ROBOMIMIC_HOST,) if name.startswith(f"{ROBOMIMIC_VERSION}/") and hosts() == HOSTS else hosts()
 
 
-def remote_size(name: str, known: Hosts | None = None) -> int | None:
+def remote_size(name: str, known: DownloadHosts | None = None) -> int | None:
     def ask(host: Host) -> int | None:
         request = urllib.request.Request(f"{host.url}/{name}", method="HEAD")
         with urllib.request.urlopen(request, timeout=_timeout(host)) as response:
@@ -53,12 +53,12 @@ def remote_size(name: str, known: Hosts | None = None) -> int | None:
         return int(length) if length.isdigit() else None
 
     try:
-        return (known or Hosts(hosts_of(name))).ask(ask)
-    except Unavailable:
+        return (known or DownloadHosts(hosts_of(name))).ask(ask)
+    except HostUnavailable:
         return None
 
 
-def download(name: str, data_dir: Path, known: Hosts | None = None) -> Path:
+def download(name: str, data_dir: Path, known: DownloadHosts | None = None) -> Path:
     """`name` is relative to the host and to the data folder alike. Of many processes, only one downloads."""
     path = data_dir / name
     if path.exists():
@@ -66,15 +66,15 @@ def download(name: str, data_dir: Path, known: Hosts | None = None) -> Path:
     with sole_writer(path):
         try:
             if not path.exists():
-                (known or Hosts(hosts_of(name))).ask(lambda host: _fetch(host, name, path))
-        except Unavailable as error:
+                (known or DownloadHosts(hosts_of(name))).ask(lambda host: _fetch(host, name, path))
+        except HostUnavailable as error:
             raise DownloadError(f"Can't download {name} ({error}).") from None
     return path
 
 
 def download_all(wanted: Wanted, dry_run: bool = False) -> None:
     """Fetches all that can be had, if there is room for it, and then raises for what could not."""
-    known = {urls: Hosts(urls) for urls in {hosts_of(name) for name, _ in wanted}}
+    known = {urls: DownloadHosts(urls) for urls in {hosts_of(name) for name, _ in wanted}}
     sizes = {(name, folder): remote_size(name, known[hosts_of(name)]) for name, folder in wanted}
     total, unknown = sum(filter(None, sizes.values())), list(sizes.values()).count(None)
     say(f"{len(wanted)} files to download, {human_size(total)}{f' and {unknown} of unknown size' if unknown else ''}.")
@@ -138,7 +138,7 @@ def _fetch(host: Host, name: str, path: Path) -> None:
             break
         part.unlink()
         if not had:  # or else the earlier part may have been of another file
-            raise Unavailable("it sent something other than the whole file")
+            raise HostUnavailable("it sent something other than the whole file")
     sync(part)
     part.replace(path)
     sync(path.parent)
@@ -205,5 +205,5 @@ def _is_whole_hdf5(path: Path) -> bool:
     try:
         with open_hdf5(path):
             return True
-    except Unreadable:
+    except UnreadableFile:
         return False

@@ -20,7 +20,7 @@ NETWORK_ERRORS = (OSError, http.client.HTTPException, ValueError)
 T = TypeVar("T")
 
 
-class Unavailable(Exception):
+class HostUnavailable(Exception):
     """A host doesn't have the file, so asking it again is pointless. From `Hosts.ask`: none of them has."""
 
 
@@ -68,7 +68,7 @@ def _seconds_asked(answer: urllib.error.HTTPError) -> float:
     return 0.0
 
 
-class Hosts:
+class DownloadHosts:
     """In order of preference. What one file shows of a host holds for the next."""
 
     def __init__(self, urls: Iterable[str]) -> None:
@@ -85,7 +85,7 @@ class Hosts:
                 time.sleep(pause)
             try:
                 answer = request(host)
-            except Unavailable as error:
+            except HostUnavailable as error:
                 lacking[host.url] = str(error)
             except NETWORK_ERRORS as error:
                 if not host.note_failure(error):
@@ -93,4 +93,4 @@ class Hosts:
             else:
                 host.note_progress()
                 return answer
-        raise Unavailable("; ".join(f"{host.url}: {host.dead or lacking[host.url]}" for host in self._hosts))
+        raise HostUnavailable("; ".join(f"{host.url}: {host.dead or lacking[host.url]}" for host in self._hosts))

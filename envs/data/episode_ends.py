@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envs.data.formats.table import Table
+from envs.data.formats.raw_dataset import RawDataset
 
 FLAGS = ("terminals", "timeouts", "dones")
 _WORDS = {
@@ -15,14 +15,14 @@ _WORDS = {
 }
 
 
-class Ends(NamedTuple):
+class EpisodeEnds(NamedTuple):
     last: np.ndarray  # an episode's last row
     absorbing: np.ndarray  # the return ends
     reading: str
     doubt: str = ""  # why that reading may be wrong, and what to do then
 
 
-def read_ends(flags: dict[str, np.ndarray], table: Table, choice: str, time_limit: int | None) -> Ends:
+def read_ends(flags: dict[str, np.ndarray], table: RawDataset, choice: str, time_limit: int | None) -> EpisodeEnds:
     """`choice` is --terminals, and `time_limit` the environment's."""
     terminals, timeouts, meaning, doubt = _two_flags(flags, table)
     rows, has_next = len(terminals), "next_observations" in table.columns
@@ -50,10 +50,10 @@ def read_ends(flags: dict[str, np.ndarray], table: Table, choice: str, time_limi
     absorbing = terminals & (meaning != "time_limit") & ((lengths < limit) if meaning == "by_length" else True)
     name = table.names.get("terminals", "terminals" if "terminals" in flags else table.names.get("dones", "dones"))
     reading = f"`{name}` is read as {_WORDS[meaning].format(limit=limit)}" if terminals.any() else "no return ends"
-    return Ends(last, absorbing, reading, doubt if terminals.any() else "")
+    return EpisodeEnds(last, absorbing, reading, doubt if terminals.any() else "")
 
 
-def _two_flags(flags: dict[str, np.ndarray], table: Table) -> tuple[np.ndarray, np.ndarray, str, str]:
+def _two_flags(flags: dict[str, np.ndarray], table: RawDataset) -> tuple[np.ndarray, np.ndarray, str, str]:
     """`terminals`, `timeouts`, what the first means, and any doubt about that."""
     terminals, timeouts, dones = map(flags.get, FLAGS)
     nowhere = np.zeros_like(next(iter(flags.values())))
@@ -83,7 +83,7 @@ def _cut_at(last: np.ndarray, limit: int) -> np.ndarray:
     return last | (since_start % limit == 0)
 
 
-def _guess(lengths: np.ndarray, table: Table, time_limit: int | None) -> tuple[str, int, str]:
+def _guess(lengths: np.ndarray, table: RawDataset, time_limit: int | None) -> tuple[str, int, str]:
     """From the lengths of the flagged episodes: the meaning, the time limit, and the doubt."""
     unsaid = "The file has no `timeouts` or `masks` to say so"
     if time_limit and (lengths >= time_limit).all():

@@ -15,9 +15,9 @@ from envs.host.machine import usable_cores
 from envs.host.npz import write_array
 from envs.host.progress import Progress, say
 from envs.host.workers import Worker, first_to_answer
-from envs.simulators.names import Task
 from envs.simulators.oracles import Episode, has_oracle, make_collector
 from envs.simulators.physics import OGBENCH, installed_mujoco, physics_of
+from envs.simulators.task import Task
 
 FORMAT_VERSION = 2
 

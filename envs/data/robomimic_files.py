@@ -6,7 +6,7 @@ from pathlib import Path
 
 from envs.data.formats.recognise import is_hdf5, recorded_environment
 from envs.host.errors import UserError
-from envs.simulators.names import ROBOMIMIC, Task
+from envs.simulators.task import ROBOMIMIC, Task
 
 
 def fitted_to(task: Task, path: Path) -> Task:

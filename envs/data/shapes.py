@@ -1,52 +1,52 @@
 """Whether a table has the columns that training needs, in the shapes that its environment has."""
 
 from envs.data.episode_ends import FLAGS
-from envs.data.formats.table import Table, Unreadable
+from envs.data.formats.raw_dataset import RawDataset, UnreadableFile
 from envs.simulators.environment import Environment
 
 _SCALARS = (*FLAGS, "rewards", "masks")
 
 
-def require_columns(table: Table, states: dict[str, int]) -> None:
+def require_columns(table: RawDataset, states: dict[str, int]) -> None:
     """`states` are the columns from which the task can compute rewards."""
     names = set(table.columns)
     found = f"It has {', '.join(sorted([*names, *table.ignored])) or 'no arrays'}; docs/formats.md gives the format."
     for name in ("observations", "actions"):
         if name not in names:
-            raise Unreadable(f"no `{name}` array. {found}")
+            raise UnreadableFile(f"no `{name}` array. {found}")
     if not names & set(FLAGS):
-        raise Unreadable(f"no `terminals` array to mark where episodes end. {found}")
+        raise UnreadableFile(f"no `terminals` array to mark where episodes end. {found}")
     if "rewards" not in names and not states:
-        raise Unreadable(f"no `rewards` array, which only an OGBench task can compute. {found}")
+        raise UnreadableFile(f"no `rewards` array, which only an OGBench task can compute. {found}")
     if "rewards" not in names and (missing := states.keys() - names):
-        raise Unreadable(f"no `rewards`, and no `{min(missing)}` to compute them from. {found}")
+        raise UnreadableFile(f"no `rewards`, and no `{min(missing)}` to compute them from. {found}")
 
 
-def check_shapes(table: Table, env: Environment | None, states: dict[str, int]) -> None:
+def check_shapes(table: RawDataset, env: Environment | None, states: dict[str, int]) -> None:
     used = table.columns.keys() & {"observations", "next_observations", "actions", *_SCALARS, *states}
     columns = {name: table.columns[name] for name in sorted(used)}
     observations = columns["observations"]
     if observations.shape[:1] == (0,):
-        raise Unreadable("no transitions: its arrays are empty. Fetch or record it again.")
+        raise UnreadableFile("no transitions: its arrays are empty. Fetch or record it again.")
     widths = dict.fromkeys(_SCALARS, 1) | {"next_observations": observations.width}
     for name, column in columns.items():
         if column.dtype.kind not in "biuf":
-            raise Unreadable(f"`{name}` holds {column.dtype.name}, not numbers. Save it as a numeric array.")
+            raise UnreadableFile(f"`{name}` holds {column.dtype.name}, not numbers. Save it as a numeric array.")
         if len(column.shape) not in (1, 2) or column.width != widths.get(name, column.width or 1):
-            raise Unreadable(f"`{name}` has shape {column.shape}. Give it one flat row a step (docs/formats.md).")
+            raise UnreadableFile(f"`{name}` has shape {column.shape}. Give it one flat row a step (docs/formats.md).")
     for name, column in columns.items():
         if column.shape[0] != observations.shape[0]:
-            raise Unreadable(
+            raise UnreadableFile(
                 f"`{name}` has {column.shape[0]:,} rows but `observations` has {observations.shape[0]:,}. "
                 "Give every array the same length."
             )
     if table.format != "npz" and columns["actions"].dtype.kind != "f":
-        raise Unreadable("its actions are discrete (whole numbers), and only continuous ones are supported.")
+        raise UnreadableFile("its actions are discrete (whole numbers), and only continuous ones are supported.")
     if env:
         expected = {"observations": env.spaces.observation_dim, "actions": env.spaces.action_dim} | states
         for name, width in expected.items():
             if columns[name].width != width:
-                raise Unreadable(
+                raise UnreadableFile(
                     f"`{name}` has {columns[name].width} values a row, but {env.task.name} has {width}. "
                     "The data is from another environment: check --env and --dataset."
                 )

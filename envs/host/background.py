@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
-from envs.host.endings import BACKGROUND, Stopped
+from envs.host.command_exit import BACKGROUND, Stopped
 from envs.host.workers import STOP_SIGNALS
 
 T = TypeVar("T")

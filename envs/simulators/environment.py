@@ -18,10 +18,10 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from envs.host.errors import UserError, suggest
-from envs.simulators.names import DOMAINS, ROBOMIMIC, ROBOMIMIC_KEYS, Task
 from envs.simulators.observations import choose_keys, is_state, join, parts_of
 from envs.simulators.seeds import seed_global_generators
 from envs.simulators.spaces import Spaces, are_usable_bounds
+from envs.simulators.task import DOMAINS, ROBOMIMIC, ROBOMIMIC_KEYS, Task
 
 MOST_STEPS = 100_000  # of an episode with no time limit
 SET_A_LIMIT = "Set one, as in --env_kwargs=max_episode_steps=1000"

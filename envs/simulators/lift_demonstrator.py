@@ -4,8 +4,8 @@ import numpy as np
 
 from envs.simulators.demonstrations import record_episode
 from envs.simulators.environment import Environment
-from envs.simulators.names import Task
 from envs.simulators.seeds import episode_seed
+from envs.simulators.task import Task
 
 HAND, CUBE = slice(0, 3), slice(9, 12)  # their positions, in the usual four keys
 METRES_AN_ACTION, STEPS_TO_GRIP = 0.05, 8

@@ -8,9 +8,9 @@ import numpy as np
 
 from envs.simulators.environment import make_gym, seeded_reset
 from envs.simulators.lift_demonstrator import LiftDemonstrator
-from envs.simulators.names import PENDULUM, Task
 from envs.simulators.pendulum_controller import PendulumCollector
 from envs.simulators.seeds import episode_seed
+from envs.simulators.task import PENDULUM, Task
 
 Episode = dict[str, np.ndarray]
 
@@ -42,7 +42,7 @@ class Collector:
 
     def __init__(self, task: Task, rows: int, **options: Any) -> None:
         self.task, self.rows = task, rows
-        self.env = make_gym(f"{task.world}-v0", terminate_at_goal=False, max_episode_steps=rows, **options)
+        self.env = make_gym(f"{task.simulator_name}-v0", terminate_at_goal=False, max_episode_steps=rows, **options)
         self.simulator = self.env.unwrapped
         self.info: dict[str, Any] = {}
 
@@ -109,7 +109,7 @@ class ArmCollector(Collector):
 
     def start(self, seed: int) -> np.ndarray:
         observation, self.info = seeded_reset(self.env, seed)
-        self.p_stack = np.random.uniform(*_STACKING.get(self.task.world, (0.5, 0.5)))
+        self.p_stack = np.random.uniform(*_STACKING.get(self.task.simulator_name, (0.5, 0.5)))
         self.noise = np.random.uniform(0, 0.1)
         self._take_target(observation, self.info)
         return observation
@@ -139,7 +139,7 @@ class ArmCollector(Collector):
 
 class MazeCollector(Collector):
     def __init__(self, task: Task) -> None:
-        super().__init__(task, rows=2001 if "giant" in task.world else 1001)
+        super().__init__(task, rows=2001 if "giant" in task.simulator_name else 1001)
         self.cells = [tuple(cell) for cell in np.argwhere(self.simulator.maze_map == 0)]
         self.goal_cells = [cell for cell in self.cells if not self._is_hallway(*cell)]
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from envs.simulators.demonstrations import record_episode
 from envs.simulators.environment import Environment
-from envs.simulators.names import PENDULUM, Task
 from envs.simulators.seeds import episode_seed
+from envs.simulators.task import PENDULUM, Task
 
 EXPERT_EVERY, EXPERT_NOISE = 5, 0.1
 

@@ -9,7 +9,7 @@ import mujoco
 import numpy as np
 
 from envs.host.errors import UserError
-from envs.simulators.names import ROBOMIMIC
+from envs.simulators.task import ROBOMIMIC
 
 INSTALL = "pip install --no-deps -r requirements-robomimic.txt"
 _STATES_ONLY = {"has_renderer": False, "has_offscreen_renderer": False, "use_camera_obs": False, "ignore_done": True}

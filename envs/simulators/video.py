@@ -9,7 +9,7 @@ from envs.host.errors import UserError
 from envs.host.files import atomic_write
 from envs.host.workers import Worker
 from envs.simulators.environment import Environment
-from envs.simulators.names import Task
+from envs.simulators.task import Task
 
 FRAME_SKIP = 2
 

@@ -9,7 +9,7 @@ from scripts import check
 from tests.agents.names import ALL_AGENTS, by_default
 from tests.helpers import doc_block, rows, train
 from utils.checks.contract import Contract
-from utils.settings.agent_lookup import load_agent
+from utils.settings.agent_file import load_agent
 
 # The paper's table, for the humanoid's 69 observations and 21 actions. RLPD's and later agents' are counted from sizes.
 PARAMETERS = {

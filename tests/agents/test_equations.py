@@ -10,7 +10,7 @@ import pytest
 from agents.parts.types import Batch, Shapes
 from tests.agents import plain
 from tests.agents.names import ALL_AGENTS
-from utils.settings.agent_lookup import load_agent
+from utils.settings.agent_file import load_agent
 
 SHAPES, BATCH = Shapes(3, 2, 2), 12
 # No value is 0 or 1, and none equals another, so a dropped or swapped factor shows.

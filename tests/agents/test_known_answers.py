@@ -5,12 +5,12 @@ import os
 import numpy as np
 import pytest
 
-from envs.data.transitions import Dataset
+from envs.data.datasets import Dataset
 from tests.agents.names import ALL_AGENTS
-from utils.checks.toy_problems import Learner, bandit, better_mode_share, two_mode_bandit
+from utils.checks.toy_problems import ToyTrainer, bandit, better_mode_share, two_mode_bandit
 from utils.compute.fused_loop import diagnose
-from utils.compute.replay import empty_store, move_to_device
-from utils.settings.agent_lookup import load_agent
+from utils.compute.replay_buffer import empty_buffer, move_to_device
+from utils.settings.agent_file import load_agent
 
 pytestmark = pytest.mark.slow
 
@@ -58,7 +58,7 @@ def learner(name, data, horizon=1, **keys):
     small = {"batch_size": 64, "lr": 3e-3, "actor_hidden_dims": (32, 32), "value_hidden_dims": (32,)}
     keys = small | {"compute_dtype": os.environ.get("QAM_TEST_DTYPE", "float32")} | keys
     keys |= {"policy_tau": 0.02} if name == "rql" else {}
-    return Learner(load_agent(name), data, horizon, **keys)
+    return ToyTrainer(load_agent(name), data, horizon, **keys)
 
 
 def chain(length=7, episodes=500):
@@ -158,7 +158,7 @@ def test_trqam_holds_its_kl_at_the_budget(budget):
     trained.train(3000)
     for _ in range(200):
         trained.train(10)
-        kls.append(diagnose(trained.agent, data, empty_store(trained.agent.shapes))["path_kl"])
+        kls.append(diagnose(trained.agent, data, empty_buffer(trained.agent.shapes))["path_kl"])
     print(f"budget {budget}: KL {np.mean(kls):.3f}")
     assert np.mean(kls) == pytest.approx(budget, rel=0.1)
 

@@ -18,7 +18,7 @@ from agents.qflow import finish
 from agents.qgf import QGF
 from agents.rql import reverse
 from tests.agents import plain
-from utils.settings.agent_lookup import load_agent
+from utils.settings.agent_file import load_agent
 
 # The ODE's mean as a multiple of the exact tilt's τ·s², for 10, 30 and 100 steps.
 TILTS = {1: (0.879, 0.933, 0.968), 0.5: (1.047, 1.002, 0.995), 0.2: (1.324, 1.101, 1.028), 0.05: (6.939, 1.506, 1.136)}

@@ -14,10 +14,10 @@ from tests.agents.names import ALL_AGENTS, by_default
 from tests.agents.test_known_answers import chain
 from tests.helpers import ROOT
 from utils.checks.contract import Contract
-from utils.checks.toy_problems import Learner, bandit, random_dataset
+from utils.checks.toy_problems import ToyTrainer, bandit, random_dataset
 from utils.compute.fused_loop import sample
-from utils.compute.replay import move_to_device
-from utils.settings.agent_lookup import AgentFile, load_agent
+from utils.compute.replay_buffer import move_to_device
+from utils.settings.agent_file import AgentFile, load_agent
 
 EXAMPLES = ("cal_ql", "annealed", "reward_model", "hl_gauss")
 SMALL = {"batch_size": 64, "lr": 3e-3, "actor_hidden_dims": (16,), "value_hidden_dims": (32, 32)}
@@ -45,7 +45,7 @@ def test_cal_ql_lifts_the_policys_value_toward_the_datas_return():
             return jnp.full((*observations.shape[:-1], 1), 0.9)
 
     data = bandit(np.tile([[-0.9], [0.9]], (250, 1)), np.tile([2.0, 0.0], 250))
-    learner = Learner(AgentFile(ROOT, AlwaysRight), data, **SMALL | {"lr": 1e-3, "flow_steps": 1}, bound_coef=3)
+    learner = ToyTrainer(AgentFile(ROOT, AlwaysRight), data, **SMALL | {"lr": 1e-3, "flow_steps": 1}, bound_coef=3)
     learner.train(1500)
     found = learner.agent.predict_value(np.zeros((2, 1)), np.float32([[-0.9], [0.9]]))
     # The policy's action earns 0, where half of the data earned 2. Q²/2 + c·(2 − Q)²/2 is least at 2c/(1 + c).
@@ -74,7 +74,7 @@ def test_the_annealed_agent_is_qam_at_each_moments_temperature():
 def test_the_reward_model_finds_each_steps_reward():
     data = random_dataset(Shapes(1, 1), 3000, episode=5)
     data.rewards = data.observations[data.rows, 0] - 2 * data.actions[:, 0]
-    learner = Learner(example("reward_model"), data, horizon=3, flow_steps=1, **SMALL | {"lr": 1e-2})
+    learner = ToyTrainer(example("reward_model"), data, horizon=3, flow_steps=1, **SMALL | {"lr": 1e-2})
     learner.train(800)
     states, actions = np.random.default_rng(0).uniform(-0.9, 0.9, (2, 50, 1))
     found = learner.agent.reward(learner.agent.params)(states, actions)
@@ -119,7 +119,7 @@ def test_with_that_head_no_critic_keeps_the_squared_error(name, monkeypatch):
 )
 def test_with_that_head_the_critic_finds_a_chains_values(name):
     keys = SMALL | BINS | {"discount": 0.8, "tau": 0.05, "value_hidden_dims": (32,)}
-    learner = Learner(with_histogram(name), chain(), horizon=2, **keys)
+    learner = ToyTrainer(with_histogram(name), chain(), horizon=2, **keys)
     learner.train(1000)
     actions = np.random.default_rng(1).uniform(-1, 1, (50, 6, 2)).astype(np.float32)
     found = learner.agent.predict_value(np.eye(8, dtype=np.float32)[:6], actions).mean(axis=0)

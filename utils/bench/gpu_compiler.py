@@ -13,10 +13,10 @@ import jax
 
 from envs.host.errors import UserError
 from utils.bench.gpu_counts import Counts, count_work
-from utils.settings.agent_lookup import ROOT
+from utils.settings.agent_file import ROOT
 
-APART = ROOT / ".gpu_compiler"  # on the path, half a CUDA build would make every run on a CPU complain
-INSTALL = f"pip install --no-deps --target={APART} -r requirements-gpu-compiler.txt"
+COMPILER_FOLDER = ROOT / ".gpu_compiler"  # on the path, half a CUDA build would make every run on a CPU complain
+INSTALL = f"pip install --no-deps --target={COMPILER_FOLDER} -r requirements-gpu-compiler.txt"
 
 
 class Card(NamedTuple):
@@ -60,7 +60,7 @@ CARDS = {
 
 
 def _cuda_folder() -> Path:
-    sys.path.append(str(APART))
+    sys.path.append(str(COMPILER_FOLDER))
     has_both = importlib.util.find_spec("jax_cuda12_plugin") and importlib.util.find_spec("nvidia")
     if not (nvcc := has_both and importlib.util.find_spec("nvidia.cuda_nvcc")) or not nvcc.submodule_search_locations:
         raise UserError(
@@ -80,7 +80,7 @@ def _silence() -> Iterator[None]:
             os.dup2(stderr.fileno(), 2)
 
 
-class Compiler:
+class GpuCompiler:
     """For a process of its own, before JAX first computes."""
 
     def __init__(self, card: str) -> None:

@@ -12,10 +12,10 @@ COUNTED = ("kernels", "cuda_graphs", "host_waits", "bytes_copied")
 _GROUPS = ("kSequential", "kDynamicSlice", "kDynamicSliceFusion")
 
 
-class Step(NamedTuple):
+class Operation(NamedTuple):
     kind: str  # a thunk's, or a part of one such as `body`
     instruction: str  # its line of the optimised program
-    inside: list["Step"]
+    inside: list["Operation"]
 
 
 def _dumped(folder: Path, *endings: str) -> str:
@@ -24,11 +24,11 @@ def _dumped(folder: Path, *endings: str) -> str:
     return max(found, key=lambda path: path.stat().st_size).read_text()
 
 
-def read_steps(folder: Path) -> list[Step]:
+def read_operations(folder: Path) -> list[Operation]:
     lines = dict(re.findall(r"^\s*(?:ROOT )?%(\S+) = (.*)$", _dumped(folder, "gpu_after_optimizations.txt"), re.M))
     named = re.findall(r'profile_annotation: "(.*)"\s+thunk_id: (\d+)', _dumped(folder, "thunk_metadata.txt"))
     instructions = {int(number): lines.get(name, "") for name, number in named}
-    root = Step("", "", [])
+    root = Operation("", "", [])
     open_steps = [(-math.inf, root)]
     for line in _dumped(folder, "thunk_sequence_after_thunk_passes.txt", "thunk_sequence.txt").splitlines():
         if found := re.match(r"( *)(?:(\d+): (k\w+)|(\w+):\s*$)", line):
@@ -37,7 +37,7 @@ def read_steps(folder: Path) -> list[Step]:
                 depth = open_steps[-1][0] + 2
             while open_steps[-1][0] >= depth:
                 open_steps.pop()
-            step = Step(found[3] or found[4], instructions.get(int(found[2] or 0), ""), [])
+            step = Operation(found[3] or found[4], instructions.get(int(found[2] or 0), ""), [])
             open_steps[-1][1].inside.append(step)
             open_steps.append((depth, step))
     return root.inside
@@ -48,7 +48,7 @@ def _bytes(instruction: str) -> int:
     return int(bits or 8) // 8 * math.prod(map(int, filter(None, shape.split(","))))
 
 
-def work(steps: list[Step], times: float = 1) -> Iterator[tuple[str, float, Step]]:
+def work(steps: list[Operation], times: float = 1) -> Iterator[tuple[str, float, Operation]]:
     """A loop of unknown length counts as one turn, and a branch as the mean of its cases."""
     for step in steps:
         trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', step.instruction)
@@ -70,6 +70,6 @@ def work(steps: list[Step], times: float = 1) -> Iterator[tuple[str, float, Step
 def count_work(folder: Path) -> Counts:
     """A copy on the device counts as a kernel too."""
     totals: Any = Counter()
-    for name, amount, _ in work(read_steps(folder)):
+    for name, amount, _ in work(read_operations(folder)):
         totals[name] += amount
     return {name: totals[name] for name in COUNTED}

@@ -14,7 +14,7 @@ from agents.parts.config import AgentConfig
 from envs.host.background import StopRequest
 from envs.host.npz import write_array
 from envs.simulators.environment import Environment
-from envs.simulators.names import parse_task
+from envs.simulators.task import parse_task
 from utils.bench.updates import ENV, SHAPES, peak_host_memory
 from utils.compute.cpu_setup import configure_cpu
 from utils.training.offline_data import OfflineData

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from envs.host.errors import UserError
-from utils.checks.toy_problems import Learner, better_mode_share, two_mode_bandit
+from utils.checks.toy_problems import ToyTrainer, better_mode_share, two_mode_bandit
 from utils.compute.blocks import uses_blocks
 from utils.compute.jax_setup import configure_jax, describe_device, require_given_gpu, unused_gpu_warning
-from utils.settings.agent_lookup import ROOT, load_agent
-from utils.storage.checkpoints import Shelf, read_checkpoint
+from utils.settings.agent_file import ROOT, load_agent
+from utils.storage.checkpoints import CheckpointFolder, read_checkpoint
 from utils.storage.run_records import find_runs
 
 Verdict = tuple[bool, str]
@@ -41,7 +41,7 @@ def check_device() -> Verdict:
 def check_known_answer() -> Verdict:
     configure_jax()
     share = float(
-        (Learner(load_agent("qam"), two_mode_bandit(), batch_size=128).settled_actions(3000)[:, 0] > 0).mean()
+        (ToyTrainer(load_agent("qam"), two_mode_bandit(), batch_size=128).settled_actions(3000)[:, 0] > 0).mean()
     )
     exact = better_mode_share(1.0)
     return abs(share - exact) < 0.08, f"On a bandit, QAM puts {share:.2f} in the better mode, and {exact:.2f} is exact."
@@ -67,7 +67,7 @@ def check_resume() -> Verdict:
             errors = process.communicate()[1]
             if process.returncode:
                 return False, f"A debug run failed:\n{errors}"
-            shelf = Shelf(next(find_runs(save_dir)))
+            shelf = CheckpointFolder(next(find_runs(save_dir)))
             finals.append(read_checkpoint(shelf.path(shelf.steps()[-1])).arrays)
     same = victim.returncode != 0 and all(np.array_equal(array, finals[1][name]) for name, array in finals[0].items())
     return same, f"A run killed online and resumed ends {'bit for bit as' if same else 'UNLIKE'} an undisturbed one."

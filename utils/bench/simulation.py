@@ -12,20 +12,20 @@ import numpy as np
 
 from envs.host.background import in_background
 from envs.simulators.environment import Environment
-from envs.simulators.names import parse_task
+from envs.simulators.task import parse_task
 from utils.bench.loading import synthetic_data, write_synthetic
 from utils.bench.updates import ENV, SHAPES, new_agent, seconds_each
 from utils.checks.toy_problems import random_dataset
 from utils.compute.blocks import BLOCK, Chunk, run_chunk, train_offline, uses_blocks
 from utils.compute.fused_loop import explore, run_updates
 from utils.compute.packing import Packed
-from utils.compute.replay import move_to_device, no_transitions
-from utils.policies.evaluation import Evaluator
+from utils.compute.replay_buffer import move_to_device, no_transitions
+from utils.policies.evaluator import Evaluator
 from utils.policies.export import snapshot, without_optimiser
 from utils.runs.schedule import Pace
 from utils.storage.checkpoints import Checkpoint, named_arrays, write_checkpoint
-from utils.training.lifecycle import RunSettings
-from utils.training.online_data import Experience
+from utils.training.online_buffer import OnlineBuffer
+from utils.training.run import RunSettings
 
 SHARD_TRANSITIONS = 1_000_000
 
@@ -36,7 +36,7 @@ class Rig:
     def __init__(self, flags: dict[str, str]) -> None:
         (self.config, self.agent), self.task = new_agent(flags), parse_task(ENV)
         self.offline = move_to_device(random_dataset(SHAPES, 100_000, episode=1000))
-        self.experience = Experience(Environment(self.task), SHAPES, 0)
+        self.experience = OnlineBuffer(Environment(self.task), SHAPES, 0)
         self._actions = np.zeros(self.agent.shapes.chunk_dim, np.float32)
 
     def update(self, fresh: Any, updates: int) -> None:

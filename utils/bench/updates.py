@@ -21,8 +21,8 @@ from utils.checks.toy_problems import random_dataset
 from utils.compute.blocks import BLOCK, run_block, train_offline, uses_blocks
 from utils.compute.cpu_setup import configure_cpu
 from utils.compute.fused_loop import run_updates, sample
-from utils.compute.replay import empty_store, move_to_device, no_transitions
-from utils.settings.agent_lookup import load_agent
+from utils.compute.replay_buffer import empty_buffer, move_to_device, no_transitions
+from utils.settings.agent_file import load_agent
 from utils.settings.resolve import resolve
 
 ENV, SHAPES = "cube-triple-play", Shapes(46, 5, 5)
@@ -81,7 +81,7 @@ def measure_agent(flags: dict[str, str], cache: str, seconds: float) -> dict[str
     """With `seconds` at 0, only the time to trace and compile the loop, which is warm if `cache` has it."""
     jax.config.update("jax_compilation_cache_dir", cache)
     config, agent = new_agent(flags)
-    offline, online = move_to_device(random_dataset(SHAPES, 100_000, episode=1000)), empty_store(SHAPES)
+    offline, online = move_to_device(random_dataset(SHAPES, 100_000, episode=1000)), empty_buffer(SHAPES)
     started, a_call = time.perf_counter(), BLOCK if uses_blocks() else 1
     if uses_blocks():
         loop = run_block.lower(agent, offline, online, np.int32(1)).compile()

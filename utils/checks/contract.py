@@ -1,4 +1,4 @@
-"""What every agent must do, checked on tiny networks. Each check raises `Broken` with what to look at."""
+"""What every agent must do, checked on tiny networks. Each check raises `ContractViolation` with what to look at."""
 
 import dataclasses
 import functools
@@ -20,9 +20,9 @@ from utils.checks.toy_problems import random_dataset
 from utils.compute.blocks import Chunk, run_chunk
 from utils.compute.fused_loop import run_updates, sample
 from utils.compute.packing import Packed
-from utils.compute.replay import empty_store, move_to_device, no_transitions
+from utils.compute.replay_buffer import empty_buffer, move_to_device, no_transitions
 from utils.policies.export import snapshot
-from utils.settings.agent_lookup import AgentFile
+from utils.settings.agent_file import AgentFile
 
 SHAPES = Shapes(observation_dim=3, action_dim=2, horizon=2)
 TINY = {
@@ -39,13 +39,13 @@ TINY = {
 NUDGE, NUDGED_REPEATS, MARGIN = 3e-7, 8, 10
 
 
-class Broken(AssertionError):
+class ContractViolation(AssertionError):
     pass
 
 
 def _require(holds: Any, problem: str) -> None:
     if not holds:
-        raise Broken(problem)
+        raise ContractViolation(problem)
 
 
 def _gaps(left: Any, right: Any, tolerance: float) -> dict[str, float]:
@@ -66,7 +66,7 @@ class Contract:
     def __init__(self, file: AgentFile, **keys: Any) -> None:
         self._file = file
         self._config = file.config_class(**{key: x for key, x in TINY.items() if key in file.key_kinds} | keys)
-        self._offline, self._online = move_to_device(random_dataset(SHAPES, 60, episode=3)), empty_store(SHAPES)
+        self._offline, self._online = move_to_device(random_dataset(SHAPES, 60, episode=3)), empty_buffer(SHAPES)
 
     def checks(self) -> list[Callable[[], None]]:
         return [getattr(self, name) for name in vars(Contract) if name.startswith("check_")]
@@ -207,7 +207,7 @@ class Contract:
             _require(np.isfinite(value), f"`{name}` is {value} at update {outcome.updates}, which would stop a run.")
         if gaps := self._beyond_rounding(_gaps(fused, self._singly[-1], 2e-5)):
             worst = max(gaps, key=gaps.__getitem__)
-            raise Broken(
+            raise ContractViolation(
                 f"The fused loop differs from single updates in {len(gaps)} arrays, "
                 f"by {gaps[worst]:.2g} in `{worst}`, which rounding can't explain. Is `loss` pure?"
             )
@@ -218,7 +218,9 @@ class Contract:
             sent = Packed.of(Chunk.empty(self._agent.shapes))
             jax.export.export(run_chunk, platforms=["cuda"])(self._agent, self._offline, self._online, sent, 1)
         except (NotImplementedError, ValueError) as error:
-            raise Broken(f"The update can't be exported. Is a jax.debug.print left in it? ({error})") from None
+            raise ContractViolation(
+                f"The update can't be exported. Is a jax.debug.print left in it? ({error})"
+            ) from None
 
     def check_config_keys(self) -> None:
         """Every config key has an effect."""

@@ -7,16 +7,16 @@ import numpy as np
 
 from agents.parts.base import Agent
 from agents.parts.types import Shapes
-from envs.data.transitions import ACTION_LIMIT, Dataset
+from envs.data.datasets import ACTION_LIMIT, Dataset
 from utils.compute.blocks import train_offline
-from utils.compute.replay import empty_store, move_to_device
-from utils.settings.agent_lookup import AgentFile
+from utils.compute.replay_buffer import empty_buffer, move_to_device
+from utils.settings.agent_file import AgentFile
 
 SMALL = {"lr": 1e-3, "num_qs": 2, "tau": 0.02, "actor_hidden_dims": (64, 64, 64), "value_hidden_dims": (32, 32)}
 MODE, MODE_WIDTH = 0.5, 0.15
 
 
-class Learner:
+class ToyTrainer:
     """An agent with small networks, on one dataset."""
 
     def __init__(self, file: AgentFile, data: Dataset, horizon: int = 1, seed: int = 0, **keys: Any) -> None:
@@ -24,7 +24,7 @@ class Learner:
         self.agent: Agent = file.agent_class.create(
             jax.random.PRNGKey(seed), self._shapes, file.config_class(**SMALL | keys)
         )
-        self._offline, self._online = move_to_device(data), empty_store(self._shapes)
+        self._offline, self._online = move_to_device(data), empty_buffer(self._shapes)
 
     def train(self, updates: int) -> None:
         self.agent, self._online = train_offline(self.agent, self._online, self._offline, updates)

@@ -20,7 +20,7 @@ from agents.parts.types import Array, Batch, Metrics, Shapes
 from utils.compute.fused_loop import Outcome, explore, run_updates, sample
 from utils.compute.jax_setup import is_jit_off, on_cpu
 from utils.compute.packing import Packed
-from utils.compute.replay import Store, insert, no_transitions
+from utils.compute.replay_buffer import ReplayBuffer, insert, no_transitions
 
 BLOCK = 50  # offline updates a call
 SMALL = 8192  # numbers in an array
@@ -34,7 +34,7 @@ def uses_blocks() -> bool:
 class Chunk(NamedTuple):
     """What the host sends after a chunk's steps."""
 
-    fresh: Store
+    fresh: ReplayBuffer
     updates: Array | np.int32
     observation: Array | np.ndarray  # where the next chunk starts
     step: Array | np.int32  # and when
@@ -54,7 +54,9 @@ def _join_small(agent: Agent) -> tuple[Any, Callable[[Any], Agent]]:
     return (small, large), lambda parts: jax.tree.unflatten(structure, jax.tree.leaves(unravel(parts[0]) | parts[1]))
 
 
-def _updates(agent: Agent, offline: Store, online: Store, sizes: Array, wanted: Array) -> tuple[Agent, Metrics]:
+def _updates(
+    agent: Agent, offline: ReplayBuffer, online: ReplayBuffer, sizes: Array, wanted: Array
+) -> tuple[Agent, Metrics]:
     """One for each of `sizes`, the online transitions that it may see. Returns each one's losses."""
     turns, (joined, split) = jnp.arange(len(sizes)), _join_small(agent)
 
@@ -72,7 +74,7 @@ def _updates(agent: Agent, offline: Store, online: Store, sizes: Array, wanted: 
 
 
 @partial(jax.jit, donate_argnames="agent")
-def run_block(agent: Agent, offline: Store, online: Store, updates: Array) -> tuple[Agent, Packed]:
+def run_block(agent: Agent, offline: ReplayBuffer, online: ReplayBuffer, updates: Array) -> tuple[Agent, Packed]:
     """Up to BLOCK updates."""
     agent, losses = _updates(agent, offline, online, jnp.full(BLOCK, online.size), updates)
     return agent, Packed.of(losses)
@@ -80,8 +82,8 @@ def run_block(agent: Agent, offline: Store, online: Store, updates: Array) -> tu
 
 @partial(jax.jit, static_argnames="updates_a_step", donate_argnames=("agent", "online"))
 def run_chunk(
-    agent: Agent, offline: Store, online: Store, sent: Packed, updates_a_step: int
-) -> tuple[Agent, Store, Packed]:
+    agent: Agent, offline: ReplayBuffer, online: ReplayBuffer, sent: Packed, updates_a_step: int
+) -> tuple[Agent, ReplayBuffer, Packed]:
     """Adds a `Chunk`'s transitions and learns from them, as `run_updates` does. Then it chooses the next actions."""
     chunk: Chunk = sent.unpack()
     online, turns = insert(online, chunk.fresh), jnp.arange(agent.shapes.chunk_length * updates_a_step)
@@ -99,7 +101,9 @@ def outcome_of(losses: dict[str, np.ndarray], updates: int) -> tuple[Outcome, di
     return Outcome(done, last), {name: x[:done].sum() for name, x in losses.items()}
 
 
-def train_offline(agent: Agent, online: Store, offline: Store, updates: int) -> tuple[Agent, Store]:
+def train_offline(
+    agent: Agent, online: ReplayBuffer, offline: ReplayBuffer, updates: int
+) -> tuple[Agent, ReplayBuffer]:
     """For checks and benchmarks: by the loop that a run would use on this device."""
     while updates:
         if uses_blocks():

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from agents.parts.base import Agent
 from agents.parts.types import Array, Batch, Metrics, key_for
 from utils.compute.jax_setup import is_jit_off
-from utils.compute.replay import Store, draw_starts, insert, read_windows
+from utils.compute.replay_buffer import ReplayBuffer, draw_starts, insert, read_windows
 
 
 class Outcome(NamedTuple):
@@ -17,7 +17,7 @@ class Outcome(NamedTuple):
     losses: dict[str, Any]  # of the last update
 
 
-def sample(agent: Agent, offline: Store, online: Store, purpose: str = "batch") -> tuple[Batch, Array]:
+def sample(agent: Agent, offline: ReplayBuffer, online: ReplayBuffer, purpose: str = "batch") -> tuple[Batch, Array]:
     """The batch of the agent's next update, and the share of it that is online data."""
     config, horizon = agent.config, agent.shapes.horizon
     key = key_for(agent.key, purpose, agent.step)
@@ -28,8 +28,8 @@ def sample(agent: Agent, offline: Store, online: Store, purpose: str = "batch") 
 
 @partial(jax.jit, donate_argnames=("agent", "online"))
 def run_updates(
-    agent: Agent, online: Store, offline: Store, fresh: Store, updates: Array, measure: Array
-) -> tuple[Agent, Store, Outcome]:
+    agent: Agent, online: ReplayBuffer, offline: ReplayBuffer, fresh: ReplayBuffer, updates: Array, measure: Array
+) -> tuple[Agent, ReplayBuffer, Outcome]:
     """Adds the fresh transitions and makes `updates` updates, shared evenly among them.
 
     An update sees the transitions up to its own, just as if each were added and trained on in turn. The counts are
@@ -40,8 +40,8 @@ def run_updates(
 
 @partial(jax.jit, donate_argnames=("agent", "online"))
 def run_and_sum(
-    agent: Agent, online: Store, offline: Store, fresh: Store, updates: Array, measure: Array
-) -> tuple[Agent, Store, Outcome, Metrics]:
+    agent: Agent, online: ReplayBuffer, offline: ReplayBuffer, fresh: ReplayBuffer, updates: Array, measure: Array
+) -> tuple[Agent, ReplayBuffer, Outcome, Metrics]:
     """`run_updates`, with each loss's sum over the updates."""
     online = insert(online, fresh)
     updates_a_step = jnp.maximum(updates // jnp.maximum(fresh.size, 1), 1)
@@ -72,6 +72,6 @@ def explore(agent: Agent, observation: Array, step: Array, uniformly: Array) -> 
 
 
 @jax.jit
-def diagnose(agent: Agent, offline: Store, online: Store) -> Metrics:
+def diagnose(agent: Agent, offline: ReplayBuffer, online: ReplayBuffer) -> Metrics:
     batch, online_share = sample(agent, offline, online, "diagnostics batch")
     return agent.diagnostics(batch, key_for(agent.key, "diagnostics", agent.step)) | {"online_share": online_share}

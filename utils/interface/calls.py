@@ -13,21 +13,21 @@ from agents.parts.config import PositiveCount
 from agents.parts.types import Shapes
 from configs.run import SETTINGS
 from envs.host.background import StopRequest, in_background, wait_awake
-from envs.host.endings import Ending
+from envs.host.command_exit import CommandExit
 from envs.host.errors import RunError, UserError
 from envs.host.progress import say
 from envs.host.values import read_value, show
 from envs.simulators.environment import Spaces
-from envs.simulators.names import parse_task
 from envs.simulators.seeds import keeping_global_seed
+from envs.simulators.task import parse_task
 from utils.compute.jax_setup import DETERMINISTIC, configure_jax, is_deterministic
 from utils.interface.live_agents import current_agent
 from utils.interface.scaled_agent import ScaledAgent
-from utils.settings.agent_lookup import AgentFile
+from utils.settings.agent_file import AgentFile
 from utils.settings.flags import parse_flags
 from utils.settings.resolve import read_key, read_setting, resolve
 from utils.storage.run_records import read_record
-from utils.training.lifecycle import data_source
+from utils.training.run import data_source
 
 RERUN = "qam.train, with the keyword for"  # how a remedy's command starts
 
@@ -67,7 +67,7 @@ def run_training(train: Callable[[Any, StopRequest, str], Path], config: Any) ->
                 say("Saving before it stops.")
                 wait_awake(training)
                 raise  # the run finished first, but a loop around this call must still end
-    except Ending as ending:
+    except CommandExit as ending:
         raise (KeyboardInterrupt if ending.state == "stopped" else RunError)(str(ending)) from None
     finally:
         stop.request()  # no training outlives the call, wherever an interrupt lands

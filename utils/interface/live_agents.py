@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 
 from envs.host.errors import UserError
-from utils.settings.agent_lookup import AGENTS, AgentFile, find_agent, load_agent
+from utils.settings.agent_file import AGENTS, AgentFile, find_agent, load_agent
 from utils.settings.agent_source import fingerprint, source_files
 
 _imported_as: dict[Path, str] = {}  # each file's fingerprint

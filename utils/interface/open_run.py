@@ -14,19 +14,19 @@ from ml_collections import ConfigDict
 from agents.parts.base import Agent
 from envs.host.errors import UserError
 from envs.simulators.environment import Environment
-from envs.simulators.names import Task
 from envs.simulators.seeds import keeping_global_seed
+from envs.simulators.task import Task
 from envs.simulators.video import open_camera
 from utils.compute.jax_setup import configure_jax
 from utils.interface.run_data import RunData
 from utils.interface.scaled_agent import ScaledAgent
-from utils.policies.evaluation import Evaluator, NonFiniteActions, run_episode
+from utils.policies.environment_fit import check_fit
+from utils.policies.evaluator import Evaluator, NonFiniteActions, run_episode
 from utils.policies.export import without_optimiser
-from utils.policies.fitting import check_fit
-from utils.policies.loading import load_policy, with_new_optimiser
+from utils.policies.stored_policy import load_policy, with_new_optimiser
 from utils.runs.schedule import phase_name
 from utils.settings.resolve import read_setting
-from utils.settings.world import stored_spaces, stored_task
+from utils.settings.task_setup import stored_spaces, stored_task
 from utils.storage.csv_logs import read_columns
 from utils.storage.run_records import read_record
 

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from agents.parts.types import Array, Batch, Shapes
-from envs.data.dataset import DatasetFile
-from envs.data.sources import Source, checksum
+from envs.data.data_source import DataSource, checksum
+from envs.data.dataset_file import DatasetFile
 from envs.host.errors import UserError
 from envs.simulators.environment import Environment
-from envs.simulators.names import parse_task
-from utils.compute.replay import draw_starts, empty_store, move_to_device, read_windows
-from utils.settings.world import stored_task
+from envs.simulators.task import parse_task
+from utils.compute.replay_buffer import draw_starts, empty_buffer, move_to_device, read_windows
+from utils.settings.task_setup import stored_task
 
 _read_windows = jax.jit(read_windows, static_argnums=(3, 4))
 
@@ -29,7 +29,7 @@ class RunData:
         sizes = file.spaces.observation_dim, file.spaces.action_dim, config["horizon_length"]
         self._shapes = Shapes(*sizes, chunked=config["agent"].get("action_chunking", True))
         self._bounds = np.r_[0, np.cumsum(data.episode_lengths)]
-        self._stores = move_to_device(data, consume=True), empty_store(self._shapes)
+        self._stores = move_to_device(data, consume=True), empty_buffer(self._shapes)
 
     def __len__(self) -> int:
         """Transitions."""
@@ -62,7 +62,7 @@ def _files(record: dict[str, Any], path: Path | None) -> list[Path]:
     path = path or Path(record["data"]["path"])
     if not path.exists():
         raise UserError(f"That run's data is not at {path}. Say where it is: qam.load(folder, dataset=PATH).")
-    files = Source(parse_task(record["config"]["env"]), str(path.absolute()), path.parent).files(rerun="")
+    files = DataSource(parse_task(record["config"]["env"]), str(path.absolute()), path.parent).files(rerun="")
     if checksum(files) != record["data"]["checksum"]:
         raise UserError(f"{path} is not the data that the run trained on. Give that: qam.load(folder, dataset=PATH).")
     return files

@@ -22,7 +22,7 @@ from utils.reports.figures import (
     printed_figure,
 )
 from utils.reports.rows import Row
-from utils.reports.statistics import STATISTICS, Estimate, chance_of_improvement, profile
+from utils.reports.statistics import STATISTICS, ValueWithInterval, chance_of_improvement, profile
 from utils.reports.style import agent_title, lines_of
 from utils.reports.tables import has_phase, score, scores_by_task
 from utils.runs.plots import plain
@@ -67,7 +67,7 @@ class Comparison:
         add_caveats(figure, self._runs, "\n".join(notes))
         return figure
 
-    def _listing(self, found: list[tuple[Row, Estimate]], label: str) -> tuple["Figure", Any]:
+    def _listing(self, found: list[tuple[Row, ValueWithInterval]], label: str) -> tuple["Figure", Any]:
         """A line for each row, with its interval."""
         figure, (axis,) = printed_figure([self._title], self.width, height=0.6 + 0.16 * len(found))
         for place, (_, (_, low, high)) in enumerate(found):

@@ -14,11 +14,11 @@ from configs.published import OFFLINE_STEPS, ONLINE_ONLY
 from configs.tuned import LATER_AGENTS, PAPER_AGENTS
 from envs.host.errors import UserError
 from envs.host.text_files import read_table
-from envs.simulators.names import parse_task
 from envs.simulators.physics import REFERENCE, has_other_physics
-from utils.settings.agent_lookup import canonical_name
+from envs.simulators.task import parse_task
+from utils.settings.agent_file import canonical_name
 from utils.settings.identity import SEED_MARK, digest
-from utils.settings.world import stored_spaces
+from utils.settings.task_setup import stored_spaces
 from utils.storage.csv_logs import read_rows
 from utils.storage.run_records import find_runs, mujoco_versions, read_record, read_status, unrecorded_keys
 

@@ -10,8 +10,8 @@ from configs.run import SETTINGS
 from configs.tuned import PAPER_AGENTS
 from envs.host.values import show
 from utils.reports.results import Result
-from utils.reports.style import COLOURS, Line, lines_of
-from utils.settings.reductions import Algorithms
+from utils.reports.style import COLOURS, LineStyle, lines_of
+from utils.settings.equivalent_agents import EquivalentAgents
 
 T = TypeVar("T")
 Naming = Callable[[Result, str], str]
@@ -21,7 +21,7 @@ Naming = Callable[[Result, str], str]
 class Row:
     label: str
     runs: list[Result]
-    line: Line = Line(COLOURS[0], "-")
+    line: LineStyle = LineStyle(COLOURS[0], "-")
     faded: bool = False  # as others are highlighted
 
 
@@ -87,7 +87,7 @@ def _word(row: list[Result], of_agent: list[Result], name: str, naming: Naming) 
 
 
 def same_algorithms(rows: list[Row]) -> list[str]:
-    algorithms = Algorithms()
+    algorithms = EquivalentAgents()
     for row in rows:
         for domain, runs in grouped(row.runs, lambda run: run.domain).items():
             algorithms.add(row.label, domain, runs[0].agent, runs[0].settings)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from envs.host.errors import UserError, suggest
 from utils.reports.rows import Row
 from utils.reports.style import agent_title
-from utils.settings.agent_lookup import canonical_name
+from utils.settings.agent_file import canonical_name
 
 
 def split_names(text: str) -> list[str]:

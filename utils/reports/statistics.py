@@ -11,7 +11,7 @@ import numpy as np
 
 RESAMPLES = 5000
 
-Estimate = tuple[np.ndarray, np.ndarray, np.ndarray]  # the value, and its 95% interval
+ValueWithInterval = tuple[np.ndarray, np.ndarray, np.ndarray]  # the value, and its 95% interval
 
 
 @cache
@@ -22,7 +22,7 @@ def _weights(runs: int, stratum: int) -> np.ndarray:
 
 def _bootstrap(
     tasks: list[np.ndarray], statistic: Callable[[list[np.ndarray]], np.ndarray], resamples: int = RESAMPLES
-) -> Estimate:
+) -> ValueWithInterval:
     """`statistic` takes each task's weights [resamples, runs]."""
     value = statistic([np.full((1, len(scores)), 1 / len(scores)) for scores in tasks])[0]
     if min(map(len, tasks)) == 1:
@@ -31,13 +31,13 @@ def _bootstrap(
     return value, *np.percentile(resampled, [2.5, 97.5], axis=0)
 
 
-def estimate(tasks: list[np.ndarray], resamples: int = RESAMPLES) -> Estimate:
+def estimate(tasks: list[np.ndarray], resamples: int = RESAMPLES) -> ValueWithInterval:
     """The mean. Scores are [runs, ...]."""
     interval = _bootstrap(tasks, lambda weights: np.hstack(weights) @ np.concatenate(tasks) / len(tasks), resamples)[1:]
     return np.mean([scores.mean(axis=0) for scores in tasks], axis=0), *interval
 
 
-def interquartile_mean(tasks: list[np.ndarray]) -> Estimate:
+def interquartile_mean(tasks: list[np.ndarray]) -> ValueWithInterval:
     """The mean of the middle half of all runs."""
     scores = np.concatenate(tasks)
     order, cut = np.argsort(scores), len(scores) // 4 / len(scores)
@@ -49,12 +49,12 @@ def interquartile_mean(tasks: list[np.ndarray]) -> Estimate:
     return _bootstrap(tasks, statistic)
 
 
-def profile(tasks: list[np.ndarray], thresholds: np.ndarray, resamples: int = RESAMPLES) -> Estimate:
+def profile(tasks: list[np.ndarray], thresholds: np.ndarray, resamples: int = RESAMPLES) -> ValueWithInterval:
     """The share of runs that score above each threshold."""
     return estimate([1.0 * (scores[:, None] > thresholds) for scores in tasks], resamples)
 
 
-def chance_of_improvement(ours: list[np.ndarray], theirs: list[np.ndarray]) -> Estimate:
+def chance_of_improvement(ours: list[np.ndarray], theirs: list[np.ndarray]) -> ValueWithInterval:
     """That a run of ours beats a run of theirs, on a task drawn at random. A tie counts as half."""
     wins = [(np.sign(x[:, None] - y) + 1) / 2 for x, y in zip(ours, theirs, strict=True)]
 
@@ -65,4 +65,4 @@ def chance_of_improvement(ours: list[np.ndarray], theirs: list[np.ndarray]) -> E
     return _bootstrap(ours + theirs, statistic)
 
 
-STATISTICS: dict[str, Callable[[list[np.ndarray]], Estimate]] = {"mean": estimate, "iqm": interquartile_mean}
+STATISTICS: dict[str, Callable[[list[np.ndarray]], ValueWithInterval]] = {"mean": estimate, "iqm": interquartile_mean}

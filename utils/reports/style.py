@@ -20,7 +20,7 @@ _TITLES |= {ours: theirs.upper().replace("_", "-") for theirs, ours in PAPER_NAM
 _TITLES |= {"rebrac": "ReBRAC", "fedit": "FEdit", "qflow": "Q-Flow"}
 
 
-class Line(NamedTuple):
+class LineStyle(NamedTuple):
     colour: str
     dashes: Any
 
@@ -34,14 +34,16 @@ def domain_title(name: str) -> str:
     return re.sub(r"-(play|navigate)(?=$|-task)", "", name)
 
 
-def lines_of(labels: Iterable[str]) -> dict[str, Line]:
+def lines_of(labels: Iterable[str]) -> dict[str, LineStyle]:
     """Our agents' are fixed, and go to their first rows. Any other row takes its name's colour, if that is free."""
-    fixed = {name: Line(COLOURS[i], DASHES[j]) for j, names in enumerate(_BY_DASHES) for i, name in enumerate(names)}
+    fixed = {
+        name: LineStyle(COLOURS[i], DASHES[j]) for j, names in enumerate(_BY_DASHES) for i, name in enumerate(names)
+    }
     labels = sorted(labels)
     lines = {label: fixed.pop(agent) for label in labels if (agent := label.partition(" (")[0]) in fixed}
     for label in (label for label in labels if label not in lines):
         agent, first = label.partition(" (")[0], zlib.crc32(label.encode())
         rivals = [x.colour for name, x in lines.items() if name.partition(" (")[0] == agent or name not in _TITLES]
         colour = min((COLOURS[(first + n) % len(COLOURS)] for n in range(len(COLOURS))), key=rivals.count)
-        lines[label] = min((Line(colour, dashes) for dashes in DASHES), key=list(lines.values()).count)
+        lines[label] = min((LineStyle(colour, dashes) for dashes in DASHES), key=list(lines.values()).count)
     return lines

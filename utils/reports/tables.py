@@ -10,7 +10,7 @@ from configs.domains import PAPER_DOMAINS
 from configs.published import ALL, CODE_DIFFERENCES, SCORES
 from configs.run import SETTINGS
 from envs.host.values import show, show_score
-from envs.simulators.names import TASK_NUMBERS
+from envs.simulators.task import TASK_NUMBERS
 from utils.reports.results import Result, split_env
 from utils.reports.rows import Row, grouped, same_algorithms, shared_departures, varying
 from utils.reports.statistics import STATISTICS

@@ -4,12 +4,12 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from envs.data.dataset import no_success_warning
+from envs.data.dataset_file import no_success_warning
 from envs.host.values import show
-from envs.simulators.names import Task
 from envs.simulators.physics import generated_data_warning, has_other_physics, installed_mujoco
+from envs.simulators.task import Task
 from utils.compute.jax_setup import describe_device, unused_gpu_warning
-from utils.settings.agent_lookup import AgentFile
+from utils.settings.agent_file import AgentFile
 from utils.settings.resolve import departures, provenance
 
 

@@ -9,7 +9,7 @@ class PhaseSettings(Protocol):
     online_steps: int
 
 
-class CalendarSettings(Protocol):
+class ScheduleSettings(Protocol):
     start_training: int
     log_interval: int
     eval_interval: int
@@ -46,10 +46,10 @@ def next_due(step: int, intervals: list[int], end: int) -> int:
     return min([end, *(step - step % interval + interval for interval in intervals if interval > 0)])
 
 
-class Calendar:
+class Schedule:
     """What falls due at each step of a phase. All of it does at the phase's end."""
 
-    def __init__(self, config: CalendarSettings, phase: Phase, shard_interval: int) -> None:
+    def __init__(self, config: ScheduleSettings, phase: Phase, shard_interval: int) -> None:
         self._config, self.phase, self._shard_interval = config, phase, shard_interval
         self._warm_up_end = phase.start + (config.start_training if phase.name == "online" else 0)
 

@@ -7,7 +7,7 @@ from tensorboardX.event_file_writer import EventsWriter
 from tensorboardX.proto.event_pb2 import Event
 from tensorboardX.proto.summary_pb2 import Summary
 
-from utils.storage.csv_logs import Row, read_rows
+from utils.storage.csv_logs import LogRow, read_rows
 
 
 class TensorBoardMirror:
@@ -22,7 +22,7 @@ class TensorBoardMirror:
             for row in read_rows(run / f"{section}.csv"):
                 self.log(section, row)
 
-    def log(self, section: str, row: Row) -> None:
+    def log(self, section: str, row: LogRow) -> None:
         step = int(row["step"])
         if section == "train" and row["phase"] == "pretrain":  # which counts up to step 0
             section, step = "pretrain", step + self._pretrain_steps

@@ -10,11 +10,18 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from utils.settings.agent_lookup import AGENTS, ROOT
+from utils.settings.agent_file import AGENTS, ROOT
 
 OWN_FOLDER = "own"  # in a run's agents/, for files from outside the package
 COMMIT_FILE = "COMMIT"  # in a sweep's snapshot of the code, which is no git checkout
-_NOT_TRAINING = ("utils/bench/", "utils/checks/", "utils/interface/", "utils/reports/", "utils/sweeps/")
+_NOT_TRAINING = (
+    "utils/bench/",
+    "utils/checks/",
+    "utils/compat/",
+    "utils/interface/",
+    "utils/reports/",
+    "utils/sweeps/",
+)
 
 
 def stored_name(path: Path, agent_path: Path) -> str:

@@ -12,7 +12,7 @@ from typing import Any, Literal
 from agents.parts.config import NonNegativeOrInfinite, PositiveFraction
 from envs.host.errors import UserError
 from envs.host.values import read_value, show
-from utils.settings.agent_lookup import AGENTS
+from utils.settings.agent_file import AGENTS
 from utils.settings.flags import parse_flags
 
 FLAGS = {"ogbench_dataset_dir": str, "buffer_size": int, "balanced_sampling": bool, "auto_cleanup": bool}

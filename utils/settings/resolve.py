@@ -12,13 +12,13 @@ from configs.domains import PAPER_DOMAINS, protocol_of, tuned_domain
 from configs.presets import PRESET_VALUES, PRESETS
 from configs.run import IDENTITY, SETTINGS
 from configs.tuned import ON_EVERY_DOMAIN, tuned_values
+from envs.data.data_source import KINDS, check_kind
 from envs.data.generate import generated_path
-from envs.data.sources import KINDS, check_kind
 from envs.host.errors import UserError, suggest
 from envs.host.values import read_value, show
-from envs.simulators.names import Task, parse_task
-from utils.settings.agent_lookup import AgentFile, agent_names, find_agent, load_agent
-from utils.settings.world import from_dataset
+from envs.simulators.task import Task, parse_task
+from utils.settings.agent_file import AgentFile, agent_names, find_agent, load_agent
+from utils.settings.task_setup import from_dataset
 from utils.storage.run_records import read_record, unrecorded_keys
 
 Settings = dict[str, Any]

@@ -24,7 +24,7 @@ PRETRAINED = "pretrained.npz"
 Tree = TypeVar("Tree")
 
 
-class Damaged(UserError):
+class DamagedCheckpoint(UserError):
     pass
 
 
@@ -87,11 +87,11 @@ def read_checkpoint(path: Path) -> Checkpoint:
     except PermissionError:
         raise UserError(f"Can't read {path}. Check its permissions.") from None
     except (*DAMAGE, KeyError, OSError, MemoryError, RuntimeError) as error:
-        raise Damaged(f"{path} is damaged ({error}).") from None
+        raise DamagedCheckpoint(f"{path} is damaged ({error}).") from None
     return Checkpoint(header["facts"], arrays)
 
 
-class Shelf:
+class CheckpointFolder:
     """A run's `checkpoints/`."""
 
     def __init__(self, run: Path) -> None:
@@ -106,11 +106,11 @@ class Shelf:
 
     def newest(self) -> Checkpoint | None:
         """The newest that is whole, or None if there is none at all. Damaged ones are set aside, never deleted."""
-        damaged: dict[Path, Damaged] = {}
+        damaged: dict[Path, DamagedCheckpoint] = {}
         for step in reversed(self.steps()):
             try:
                 checkpoint = read_checkpoint(self.path(step))
-            except Damaged as error:
+            except DamagedCheckpoint as error:
                 damaged[self.path(step)] = error
                 continue
             for path, problem in damaged.items():

@@ -7,16 +7,16 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from envs.host.errors import UserError
-from utils.storage.csv_logs import Row, describe_score, read_rows
+from utils.storage.csv_logs import LogRow, describe_score, read_rows
 from utils.storage.run_records import read_record
-from utils.sweeps.folder import Command, SweepFolder
+from utils.sweeps.sweep_folder import Command, SweepFolder
 
 FINISHED_SAMPLE = 50  # of the finished runs, whose paces stand in for those not yet seen
 
 
-class RunLog(NamedTuple):
+class RunProgress(NamedTuple):
     spans: dict[str, tuple[int, int]]  # each phase's first and last step
-    training: list[Row]
+    training: list[LogRow]
     score: str
 
     @property
@@ -37,7 +37,7 @@ class RunLog(NamedTuple):
         return sum(count / paces.get(phase, min(paces.values())) for phase, count in steps.items())
 
 
-def _read(folder: SweepFolder, run: Command) -> RunLog | None:
+def _read(folder: SweepFolder, run: Command) -> RunProgress | None:
     with contextlib.suppress(OSError, IndexError, UserError):
         path = folder.path / re.findall(r"^Folder  (.+)$", folder.log(run).read_text(errors="replace"), re.M)[-1]
         config = read_record(path)["config"]
@@ -45,7 +45,7 @@ def _read(folder: SweepFolder, run: Command) -> RunLog | None:
         spans = {"pretrain": (-config["pretrain_steps"], 0), "offline": (0, offline), "online": (offline, end)}
         spans |= {"offline": (offline, offline), "pretrain": (offline, offline)} if config["init_from"] else {}
         score = "".join(map(describe_score, read_rows(path / "eval.csv")[-1:]))
-        return RunLog(spans, read_rows(path / "train.csv"), score)
+        return RunProgress(spans, read_rows(path / "train.csv"), score)
     return None
 
 

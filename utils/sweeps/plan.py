@@ -15,10 +15,10 @@ from configs.sweeps import DEFAULT_TASK, STUDIES, Flags, Study, combinations
 from envs.host.errors import UserError, suggest
 from envs.host.text_files import read_table, read_text
 from envs.host.values import read_value, show
-from envs.simulators.names import parse_task
-from utils.settings.agent_lookup import canonical_name, load_agent
+from envs.simulators.task import parse_task
+from utils.settings.agent_file import canonical_name, load_agent
+from utils.settings.equivalent_agents import EquivalentAgents
 from utils.settings.flags import parse_flags
-from utils.settings.reductions import Algorithms
 from utils.settings.resolve import flatten, paper_settings, resolve
 
 AXES = {"agent": "agents", "env": "domains", "task": "tasks", "seed": "seeds"}
@@ -114,7 +114,7 @@ class Plan:
 def make_plan(study: Study, values: Values) -> Plan:
     """Every distinct config is resolved here, so that a mistake stops the sweep and not its thousands of jobs."""
     runs: dict[str, Flags] = {}
-    disk_bytes, algorithms = 0, Algorithms()
+    disk_bytes, algorithms = 0, EquivalentAgents()
     domains = study.domains or (resolve({"agent": study.agents[0]} | study.flags).env,)
     for name, domain in product(study.agents, domains):
         agent, task = load_agent(name), parse_task(domain)

@@ -9,17 +9,17 @@ from typing import NamedTuple
 
 from filelock import BaseFileLock, Timeout
 
-from envs.host.endings import EXIT_CODES
+from envs.host.command_exit import EXIT_CODES
 from envs.host.gpu_jobs import MEMORY_FRACTIONS, NEEDS_GPU
 from envs.host.machine import usable_cores
 from envs.host.progress import say
 from envs.host.workers import STOP_SIGNALS
-from utils.sweeps.folder import DONE, Command, SweepFolder
+from utils.sweeps.sweep_folder import DONE, Command, SweepFolder
 
 GPU_SHARE = 0.85  # of a card's memory, for all of its runs; each also needs room for CUDA itself
 
 
-class Started(NamedTuple):
+class StartedRun(NamedTuple):
     run: Command
     process: subprocess.Popen[bytes]
     lock: BaseFileLock
@@ -46,7 +46,7 @@ def _environment(slot: dict[str, str]) -> dict[str, str]:
 class Runner:
     def __init__(self, folder: SweepFolder, slots: list[dict[str, str]]) -> None:
         self._folder, self._slots = folder, slots
-        self._started: dict[int, Started] = {}
+        self._started: dict[int, StartedRun] = {}
         self.signals: set[int] = set()
         for number in STOP_SIGNALS:
             signal.signal(number, lambda number, _: self.signals.add(number))
@@ -94,9 +94,9 @@ class Runner:
                 return
         folder.record(run, "running")
         say(f"line {run.line}: started, with its log in {folder.log(run)}")
-        self._started[slot] = Started(run, process, lock)
+        self._started[slot] = StartedRun(run, process, lock)
 
-    def _finish(self, started: Started) -> None:
+    def _finish(self, started: StartedRun) -> None:
         code = started.process.returncode
         state = next((state for state in (*DONE, "stopped") if EXIT_CODES[state] == code), "failed")
         state = "stopped" if -code in STOP_SIGNALS else state  # it was too young to listen

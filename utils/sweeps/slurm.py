@@ -13,7 +13,6 @@ from envs.host.errors import UserError
 from envs.host.progress import say
 from envs.host.workers import stop_signals_blocked
 from utils.sweeps.backlog import Backlog, editing_backlog, read_backlog
-from utils.sweeps.folder import DONE, Command, SweepFolder
 from utils.sweeps.job_scripts import (
     SECONDS_TO_SAVE,
     JobOptions,
@@ -24,6 +23,7 @@ from utils.sweeps.job_scripts import (
     write_scripts,
 )
 from utils.sweeps.scheduler import QueuedJob, QueueFull, call, queued_jobs, sbatch
+from utils.sweeps.sweep_folder import DONE, Command, SweepFolder
 
 __all__ = ["SECONDS_TO_SAVE", "JobOptions", "call", "write_scripts"]
 

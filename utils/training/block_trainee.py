@@ -9,7 +9,7 @@ import numpy as np
 
 from utils.compute.blocks import BLOCK, Chunk, outcome_of, run_block, run_chunk, uses_blocks
 from utils.compute.packing import Packed
-from utils.runs.schedule import Calendar
+from utils.runs.schedule import Schedule
 from utils.training.trainee import Trainee
 
 
@@ -27,12 +27,12 @@ class BlockTrainee(Trainee):
             return run_block.lower(self.agent, *stores, np.int32(0))
         return run_chunk.lower(self.agent, *stores, Packed.of(Chunk.empty(self.agent.shapes)), self._config.utd_ratio)
 
-    def update(self, steps: int, calendar: Calendar) -> None:
+    def update(self, steps: int, calendar: Schedule) -> None:
         started = time.perf_counter()
         self.agent, losses = run_block(self.agent, self._offline, self.experience.store, np.int32(steps))
         self._advance(steps, 1, *outcome_of(jax.device_get(losses).unpack(), steps), started)
 
-    def interact(self, steps: int, calendar: Calendar, updates_a_step: int) -> None:
+    def interact(self, steps: int, calendar: Schedule, updates_a_step: int) -> None:
         choose = partial(self._explore, uniformly=self._acts_uniformly(calendar, self.step))
         fresh = self.experience.collect(choose, steps)
         steps, observation, started = int(fresh.size), self.experience.observe(), time.perf_counter()

@@ -3,11 +3,11 @@
 from agents.parts.base import Agent
 from utils.policies.export import snapshot, without_optimiser
 from utils.storage.checkpoints import Checkpoint, named_arrays
-from utils.training.evaluations import Pending
+from utils.training.background_evaluator import PendingEvaluation
 from utils.training.trainee import Trainee
 
 
-def capture(trainee: Trainee, pending: Pending | None, seconds: float) -> Checkpoint:
+def capture(trainee: Trainee, pending: PendingEvaluation | None, seconds: float) -> Checkpoint:
     """A copy, which another thread can write while training goes on."""
     online, arrays = trainee.experience.state()
     arrays |= named_arrays("agent", snapshot(trainee.agent))

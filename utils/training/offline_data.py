@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from envs.data.dataset import describe_reading, open_files
-from envs.data.sources import checksum
-from envs.data.transitions import Dataset
+from envs.data.data_source import checksum
+from envs.data.dataset_file import describe_reading, open_files
+from envs.data.datasets import Dataset
 from envs.host.background import StopRequest, in_background
 from envs.simulators.environment import Environment
-from envs.simulators.names import Task
+from envs.simulators.task import Task
 from utils.compute.jax_setup import free_device_memory
-from utils.compute.replay import Store, move_to_device
+from utils.compute.replay_buffer import ReplayBuffer, move_to_device
 
 
 class OfflineData:
@@ -40,7 +40,7 @@ class OfflineData:
         # Every shard is padded to the longest, so that none compiles anew.
         rows, transitions = zip(*(file.capacity for file in self._files), strict=True)
         self._capacity = (max(rows), max(transitions)) if self.interval else None
-        self._loads: dict[int, Future[Store]] = {}
+        self._loads: dict[int, Future[ReplayBuffer]] = {}
         self.seconds_waited = 0.0
 
     def describe(self) -> dict[str, Any]:
@@ -76,7 +76,7 @@ class OfflineData:
     def shard_at(self, step: int) -> int:
         return (step - 1) // self.interval % len(self._files) if self.interval else 0
 
-    def store_at(self, step: int, stop: StopRequest) -> Store:
+    def store_at(self, step: int, stop: StopRequest) -> ReplayBuffer:
         """The data for that step's updates. It also starts on the shard that comes next."""
         index, started = self.shard_at(step), time.perf_counter()
         following = self.shard_at(step + self.interval)
@@ -86,7 +86,7 @@ class OfflineData:
         self.seconds_waited += time.perf_counter() - started
         return store
 
-    def _load(self, index: int) -> Future[Store]:
+    def _load(self, index: int) -> Future[ReplayBuffer]:
         if index not in self._loads:
             self._loads[index] = in_background(lambda: move_to_device(self._read(index), self._capacity, consume=True))
         return self._loads[index]

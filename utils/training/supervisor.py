@@ -4,24 +4,29 @@ import contextlib
 from collections.abc import Generator, Iterator
 
 from envs.host.background import StopRequest
-from envs.host.endings import Diverged, Stopped
+from envs.host.command_exit import Diverged, Stopped
 from envs.host.progress import Progress
-from utils.policies.evaluation import Evaluator
-from utils.runs.logger import Journal
-from utils.runs.saving import Saver
-from utils.runs.schedule import Calendar, Phase
+from utils.policies.evaluator import Evaluator
+from utils.runs.checkpoint_saver import CheckpointSaver
+from utils.runs.run_logger import RunLogger
+from utils.runs.schedule import Phase, Schedule
 from utils.storage.checkpoints import PRETRAINED, Checkpoint, write_checkpoint
+from utils.training.background_evaluator import BackgroundEvaluator
 from utils.training.checkpoint_layout import capture, restore
-from utils.training.evaluations import Evaluations
 from utils.training.trainee import Trainee
 
 
 class Supervisor:
     def __init__(
-        self, trainee: Trainee, evaluator: Evaluator | None, journal: Journal, saver: Saver, stop: StopRequest
+        self,
+        trainee: Trainee,
+        evaluator: Evaluator | None,
+        journal: RunLogger,
+        saver: CheckpointSaver,
+        stop: StopRequest,
     ) -> None:
         self._trainee, self._journal, self._saver, self._stop = trainee, journal, saver, stop
-        self._evaluations = Evaluations(evaluator, journal)
+        self._evaluations = BackgroundEvaluator(evaluator, journal)
 
     def begin(self, checkpoint: Checkpoint | None) -> None:
         trainee = self._trainee
@@ -37,7 +42,7 @@ class Supervisor:
             self._evaluations.start(*to_evaluate)
 
     @contextlib.contextmanager
-    def turns(self, calendar: Calendar) -> Iterator[Iterator[int]]:
+    def turns(self, calendar: Schedule) -> Iterator[Iterator[int]]:
         """The most steps that each turn of the phase may take."""
         try:
             with contextlib.closing(self._turns(calendar)) as turns:
@@ -47,7 +52,7 @@ class Supervisor:
                 self._evaluations.collect(self._stop, wait=True)
             raise
 
-    def _turns(self, calendar: Calendar) -> Generator[int, None, None]:
+    def _turns(self, calendar: Schedule) -> Generator[int, None, None]:
         """All waiting comes before a turn, where the run can be saved with nothing half done."""
         trainee, phase = self._trainee, calendar.phase
         if trainee.step >= phase.end:

@@ -14,15 +14,15 @@ import numpy as np
 from agents.parts.base import Agent
 from agents.parts.types import Metrics
 from envs.host.background import StopRequest, in_background
-from envs.host.endings import Diverged
+from envs.host.command_exit import Diverged
 from utils.compute.fused_loop import Outcome, diagnose, explore, run_and_sum
 from utils.compute.jax_setup import is_jit_off
-from utils.compute.replay import Store, no_transitions
-from utils.runs.first_agent import Starts, pretrained_flow
-from utils.runs.schedule import Calendar, Pace
+from utils.compute.replay_buffer import ReplayBuffer, no_transitions
+from utils.runs.agent_factory import AgentFactory, pretrained_flow
+from utils.runs.schedule import Pace, Schedule
 from utils.storage.checkpoints import Checkpoint
 from utils.training.offline_data import OfflineData
-from utils.training.online_data import Experience
+from utils.training.online_buffer import OnlineBuffer
 
 
 class TraineeSettings(Protocol):
@@ -34,7 +34,9 @@ class Trainee:
     agent: Agent
     step: int
 
-    def __init__(self, config: TraineeSettings, starts: Starts, data: OfflineData, experience: Experience) -> None:
+    def __init__(
+        self, config: TraineeSettings, starts: AgentFactory, data: OfflineData, experience: OnlineBuffer
+    ) -> None:
         self._config, self.starts, self.data, self.experience = config, starts, data, experience
         self._sums: Counter[str] = Counter()  # of each loss since the last log, and of the updates
         self.pace = Pace()
@@ -60,14 +62,14 @@ class Trainee:
         nothing = no_transitions(self.agent.shapes)
         return run_and_sum.lower(self.agent, self.experience.store, self._offline, nothing, np.int32(0), np.False_)
 
-    def update(self, steps: int, calendar: Calendar) -> None:
+    def update(self, steps: int, calendar: Schedule) -> None:
         self._learn(no_transitions(self.agent.shapes), steps, 1, calendar.logs)
 
-    def interact(self, steps: int, calendar: Calendar, updates_a_step: int) -> None:
+    def interact(self, steps: int, calendar: Schedule, updates_a_step: int) -> None:
         """Fewer steps if the chunk or the episode ends first."""
         choose = partial(self._explore, uniformly=self._acts_uniformly(calendar, self.step))
 
-        def learn(fresh: Store) -> None:
+        def learn(fresh: ReplayBuffer) -> None:
             self._learn(fresh, int(fresh.size), updates_a_step, calendar.logs)
 
         if is_jit_off():  # a breakpoint in the loss needs the main thread
@@ -75,7 +77,7 @@ class Trainee:
         else:
             self.experience.collect_while_learning(choose, steps, learn)
 
-    def _acts_uniformly(self, calendar: Calendar, step: int) -> bool:
+    def _acts_uniformly(self, calendar: Schedule, step: int) -> bool:
         asked = self._config.uniform_warm_up
         return calendar.is_warming_up(step) and (self.agent.explores_uniformly if asked is None else asked)
 
@@ -88,7 +90,7 @@ class Trainee:
     def _choose(self, observation: np.ndarray, uniformly: bool) -> np.ndarray:
         return np.asarray(explore(self.agent, observation, np.int32(self.step), np.bool_(uniformly)))
 
-    def _learn(self, fresh: Store, steps: int, updates_a_step: int, logs: Callable[[int], bool]) -> None:
+    def _learn(self, fresh: ReplayBuffer, steps: int, updates_a_step: int, logs: Callable[[int], bool]) -> None:
         updates, measure, started = steps * updates_a_step, logs(self.step + steps), time.perf_counter()
         self.agent, self.experience.store, outcome, sums = run_and_sum(
             self.agent, self.experience.store, self._offline, fresh, np.int32(updates), np.bool_(measure)

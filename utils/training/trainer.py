@@ -3,12 +3,12 @@
 from typing import Protocol
 
 from agents.parts.base import Agent
-from utils.runs.schedule import Calendar, CalendarSettings, Phase
+from utils.runs.schedule import Phase, Schedule, ScheduleSettings
 from utils.training.supervisor import Supervisor
 from utils.training.trainee import Trainee, TraineeSettings
 
 
-class TrainerSettings(CalendarSettings, TraineeSettings, Protocol):
+class TrainerSettings(ScheduleSettings, TraineeSettings, Protocol):
     """Those of its parts."""
 
 
@@ -19,7 +19,7 @@ class Trainer:
     def train(self, phase: Phase) -> None:
         """Runs what is left of the phase. A turn is one call to the device, or one chunk of actions."""
         trainee, supervisor = self._trainee, self._supervisor
-        calendar = Calendar(self._config, phase, trainee.data.interval)
+        calendar = Schedule(self._config, phase, trainee.data.interval)
         with supervisor.turns(calendar) as turns:
             for steps in turns:
                 if phase.name != "online":  # draw batches from the data, and step on the agent's loss

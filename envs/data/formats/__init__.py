@@ -1,1 +1,1 @@
-"""A reader for each kind of dataset file. Each gives the same `Table`, and checks only its own layout."""
+"""A reader for each kind of dataset file. Each gives the same `RawDataset`, and checks only its own layout."""

@@ -4,32 +4,32 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from envs.data.formats.table import Column, Episode, Table, Unreadable, end_to_end
+from envs.data.formats.raw_dataset import Column, Episode, RawDataset, UnreadableFile, end_to_end
 
 
 def _take(found: dict[str, Column], name: str) -> Column:
     if name not in found or found[name].dtype.kind not in "biuf" or not found[name].shape:
         remedy = "Record it with rewards." if name.startswith("rew") else "Only states are supported, not images."
-        raise Unreadable(f"no `{name}` array of numbers. {remedy}")
+        raise UnreadableFile(f"no `{name}` array of numbers. {remedy}")
     return found.pop(name)
 
 
-def read_stable_baselines(found: dict[str, Column]) -> Table:
+def read_stable_baselines(found: dict[str, Column]) -> RawDataset:
     names = {"observations": "obs", "actions": "actions", "rewards": "rewards"}
     columns = {ours: _take(found, theirs) for ours, theirs in names.items()}
     starts = _take(found, "episode_starts").whole()[:, 0]
     columns["terminals"] = Column.of(np.append(starts[1:] != 0, True)[: len(starts)])
-    return Table("stable-baselines", columns, names={"terminals": "episode_starts"}, ignored=sorted(found))
+    return RawDataset("stable-baselines", columns, names={"terminals": "episode_starts"}, ignored=sorted(found))
 
 
-def read_imitation(found: dict[str, Column]) -> Table:
+def read_imitation(found: dict[str, Column]) -> RawDataset:
     shapes = {name: column.shape[1:] for name, column in found.items()}
     observations, actions, rewards, cuts, finished = (
         _take(found, name).whole().reshape(-1, *shapes[name]) for name in ("obs", "acts", "rews", "indices", "terminal")
     )
     edges = np.r_[0, cuts, len(actions)].astype(int)
     if (np.diff(edges) < 0).any() or not len(observations) - len(actions) == len(edges) - 1 == len(finished):
-        raise Unreadable("`indices` doesn't fit `obs`, `acts` and `terminal`. Save the trajectories again.")
+        raise UnreadableFile("`indices` doesn't fit `obs`, `acts` and `terminal`. Save the trajectories again.")
 
     def episodes() -> Iterator[tuple[str, Episode]]:
         for index, (first, end) in enumerate(zip(edges, edges[1:], strict=False)):
@@ -38,4 +38,4 @@ def read_imitation(found: dict[str, Column]) -> Table:
             terminals = (np.arange(first, end) == end - 1) & bool(finished[index])
             yield f"trajectory {index}", steps | {"rewards": rewards[first:end], "terminals": terminals}
 
-    return Table("imitation", end_to_end(episodes()), names={"terminals": "terminal"}, ignored=sorted(found))
+    return RawDataset("imitation", end_to_end(episodes()), names={"terminals": "terminal"}, ignored=sorted(found))

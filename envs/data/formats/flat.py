@@ -7,7 +7,7 @@ from typing import Any
 
 from envs.data.formats.hdf5 import leaves
 from envs.data.formats.keys import joined, keys_to_join
-from envs.data.formats.table import Column, Table
+from envs.data.formats.raw_dataset import Column, RawDataset
 from envs.host.npz import NpzReader
 
 LABEL = "qam_generated"  # the key that marks a generated file wherever it is copied
@@ -33,13 +33,13 @@ def npz_columns(reader: NpzReader) -> dict[str, Column]:
     }
 
 
-def read_npz(reader: NpzReader) -> Table:
+def read_npz(reader: NpzReader) -> RawDataset:
     found = npz_columns(reader)
     generated = json.loads(reader.text(LABEL)) if found.pop(LABEL, None) else None
     return _table("npz", found, generated=generated)
 
 
-def read_d4rl(file: Any, wanted: Sequence[str]) -> Table:
+def read_d4rl(file: Any, wanted: Sequence[str]) -> RawDataset:
     found = {name: Column.of(array) for name, array in leaves(file).items()}
     keys: tuple[str, ...] = ()
     for name in ("observations", "next_observations"):
@@ -49,10 +49,10 @@ def read_d4rl(file: Any, wanted: Sequence[str]) -> Table:
     return _table("D4RL", found, keys=keys)
 
 
-def _table(format_name: str, found: dict[str, Column], **facts: Any) -> Table:
+def _table(format_name: str, found: dict[str, Column], **facts: Any) -> RawDataset:
     names = {ours: next((x for x in (ours, *others) if x in found), "") for ours, others in NAMES.items()}
     columns = {ours: found[theirs] for ours, theirs in names.items() if theirs}
     ignored = sorted({name.partition("/")[0] for name in found if name not in names.values()})
     meaning = "true_end" if names["terminals"].startswith("terminat") else "unclear"
     renamed = {ours: theirs for ours, theirs in names.items() if theirs not in ("", ours)}
-    return Table(format_name, columns, meaning, names=renamed, ignored=ignored, **facts)
+    return RawDataset(format_name, columns, meaning, names=renamed, ignored=ignored, **facts)

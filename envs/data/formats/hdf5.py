@@ -7,7 +7,7 @@ from typing import Any
 
 import h5py
 
-from envs.data.formats.table import Unreadable
+from envs.data.formats.raw_dataset import UnreadableFile
 from envs.simulators.observations import natural
 
 _OUTSIDE = "`{}` lies in another file, and such links are not followed. Copy its data into this one."
@@ -18,28 +18,34 @@ def open_hdf5(path: Path) -> Iterator[h5py.File]:
     try:
         with h5py.File(path, "r", locking=False) as file:  # a cluster's file system may have no locks
             if name := file.visititems_links(lambda name, link: name if isinstance(link, h5py.ExternalLink) else None):
-                raise Unreadable(_OUTSIDE.format(name))
+                raise UnreadableFile(_OUTSIDE.format(name))
             yield file
     except (OSError, RuntimeError, KeyError) as error:
-        raise Unreadable(f"the HDF5 file is cut short or damaged ({error}). Delete it and fetch it again.") from None
+        raise UnreadableFile(
+            f"the HDF5 file is cut short or damaged ({error}). Delete it and fetch it again."
+        ) from None
 
 
 def leaves(node: Any, prefix: str = "") -> dict[str, Any]:
     """The arrays below a group, by their paths. An array itself has the empty path."""
     if isinstance(node, h5py.Group):
         if prefix.count("/") > 16:
-            raise Unreadable(f"`{node.name}` links back to a group above it. Save the file again without that link.")
+            raise UnreadableFile(
+                f"`{node.name}` links back to a group above it. Save the file again without that link."
+            )
         found = (leaves(child, f"{prefix}{name}/") for name, child in node.items() if child is not None)
         return {path: array for arrays in found for path, array in arrays.items()}
     if node.is_virtual or node.external:
-        raise Unreadable(_OUTSIDE.format(node.name))
+        raise UnreadableFile(_OUTSIDE.format(node.name))
     return {prefix.removesuffix("/"): node}
 
 
 def member(group: Any, name: str) -> Any:
     found = leaves(group[name]) if name in group else {}
     if "" not in found or not found[""].shape:
-        raise Unreadable(f"{group.name} has no `{name}` array with a row a step. docs/formats.md gives the formats.")
+        raise UnreadableFile(
+            f"{group.name} has no `{name}` array with a row a step. docs/formats.md gives the formats."
+        )
     return found[""][()]
 
 

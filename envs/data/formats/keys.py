@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from envs.data.formats.table import Unreadable
+from envs.data.formats.raw_dataset import UnreadableFile
 from envs.host.errors import UserError
 from envs.simulators.observations import choose_keys, is_state, natural
 
@@ -18,15 +18,15 @@ def keys_to_join(parts: Mapping[str, Any], wanted: Sequence[str]) -> tuple[str, 
     try:
         return choose_keys(usable, wanted)
     except UserError as error:
-        raise Unreadable(str(error)) from None
+        raise UnreadableFile(str(error)) from None
 
 
 def joined(parts: Mapping[str, Any], keys: Sequence[str]) -> np.ndarray:
     if missing := [key for key in keys or [""] if key not in parts]:
-        raise Unreadable(f"an episode lacks the observation `{missing[0]}`. Leave it out with --observation_keys.")
+        raise UnreadableFile(f"an episode lacks the observation `{missing[0]}`. Leave it out with --observation_keys.")
     arrays = [np.asarray(parts[key]) for key in keys or [""]]
     if len({len(array) for array in arrays}) > 1:
-        raise Unreadable("the keys of an observation differ in length. Choose others with --observation_keys.")
+        raise UnreadableFile("the keys of an observation differ in length. Choose others with --observation_keys.")
     if keys:
         arrays = [np.concatenate([x.reshape(len(x), np.prod(x.shape[1:], dtype=int)) for x in arrays], axis=1)]
     with np.errstate(over="ignore"):

@@ -11,7 +11,7 @@ import numpy as np
 
 from envs.data.formats.hdf5 import leaves, member, numbered, text
 from envs.data.formats.keys import joined, keys_to_join
-from envs.data.formats.table import Episode, Recorded, Table, Unreadable, end_to_end
+from envs.data.formats.raw_dataset import Episode, RawDataset, RecordedEnvironment, UnreadableFile, end_to_end
 
 METADATA, MAIN = "metadata.json", "main_data.hdf5"
 _COLUMNS = {"actions": "actions", "rewards": "rewards", "terminals": "terminations"}
@@ -34,7 +34,7 @@ def by_id(name: str) -> Path | None:
     return locate(Path(os.environ.get("MINARI_DATASETS_PATH") or "~/.minari/datasets").expanduser() / name)
 
 
-def recorded(folder: Path, attributes: Any = ()) -> Recorded:
+def recorded(folder: Path, attributes: Any = ()) -> RecordedEnvironment:
     """Up to Minari 0.4.3 the metadata are the HDF5 file's attributes. A spec's entry point is never read."""
     try:
         facts = json.loads((folder / METADATA).read_bytes()) if (folder / METADATA).is_file() else dict(attributes)
@@ -45,12 +45,12 @@ def recorded(folder: Path, attributes: Any = ()) -> Recorded:
         kwargs = {name: x for name, x in (spec.get("kwargs") or {}).items() if name != "render_mode"}
         kwargs |= {"max_episode_steps": spec["max_episode_steps"]} if spec.get("max_episode_steps") else {}
         low, high = (tuple(np.float64(space.get(end, [math.inf])).ravel().tolist()) for end in ("low", "high"))
-        return Recorded(str(spec.get("id", "")), kwargs, action_bounds=(low, high))
+        return RecordedEnvironment(str(spec.get("id", "")), kwargs, action_bounds=(low, high))
     except (ValueError, TypeError, AttributeError):
-        raise Unreadable(f"its {METADATA} is damaged. Fetch the dataset again.") from None
+        raise UnreadableFile(f"its {METADATA} is damaged. Fetch the dataset again.") from None
 
 
-def read_hdf5(file: Any, wanted: Sequence[str]) -> Table:
+def read_hdf5(file: Any, wanted: Sequence[str]) -> RawDataset:
     def episodes() -> Iterator[Stored]:
         for name in numbered(file, "episode_"):
             steps = {ours: member(file[name], theirs) for ours, theirs in _COLUMNS.items()}
@@ -59,12 +59,12 @@ def read_hdf5(file: Any, wanted: Sequence[str]) -> Table:
     return _table("Minari", episodes(), wanted, recorded(Path(file.filename).parent, file.attrs))
 
 
-def read_arrow(folder: Path, wanted: Sequence[str]) -> Table:
+def read_arrow(folder: Path, wanted: Sequence[str]) -> RawDataset:
     try:
         import pyarrow
         import pyarrow.parquet
     except ImportError:
-        raise Unreadable("Minari's Arrow format needs pyarrow. Install it: pip install pyarrow") from None
+        raise UnreadableFile("Minari's Arrow format needs pyarrow. Install it: pip install pyarrow") from None
 
     def read(path: Path) -> Any:
         return pyarrow.parquet.read_table(path) if path.suffix == ".parquet" else pyarrow.ipc.open_file(path).read_all()
@@ -79,7 +79,7 @@ def read_arrow(folder: Path, wanted: Sequence[str]) -> Table:
     try:
         return _table("Minari (Arrow)", episodes(), wanted, recorded(folder))
     except (pyarrow.ArrowException, KeyError) as error:
-        raise Unreadable(f"an episode is damaged, or its actions are no array ({error}). Fetch it again.") from None
+        raise UnreadableFile(f"an episode is damaged, or its actions are no array ({error}). Fetch it again.") from None
 
 
 def _arrow_leaves(array: Any, prefix: str = "") -> dict[str, np.ndarray]:
@@ -93,8 +93,8 @@ def _arrow_leaves(array: Any, prefix: str = "") -> dict[str, np.ndarray]:
     return {prefix.removesuffix("/"): values.reshape(-1, width) if width else values}
 
 
-def _table(format_name: str, stored: Iterable[Stored], wanted: Sequence[str], facts: Recorded) -> Table:
-    table, cut_short = Table(format_name, {}, "true_end", names={"terminals": "terminations"}, recorded=facts), 0
+def _table(format_name: str, stored: Iterable[Stored], wanted: Sequence[str], facts: RecordedEnvironment) -> RawDataset:
+    table, cut_short = RawDataset(format_name, {}, "true_end", names={"terminals": "terminations"}, recorded=facts), 0
 
     def episodes() -> Iterator[tuple[str, Episode]]:
         nonlocal cut_short

@@ -8,7 +8,7 @@ import h5py
 
 from envs.data.formats import demonstrations, flat, minari, robomimic
 from envs.data.formats.hdf5 import numbered, open_hdf5
-from envs.data.formats.table import Recorded, Table, Unreadable
+from envs.data.formats.raw_dataset import RawDataset, RecordedEnvironment, UnreadableFile
 from envs.host.errors import UserError
 from envs.host.npz import NpzReader
 
@@ -29,13 +29,13 @@ def _is_robomimic(file: h5py.File) -> bool:
 def _naming(path: Path) -> Iterator[None]:
     try:
         yield
-    except Unreadable as error:
+    except UnreadableFile as error:
         raise UserError(f"{path}: {error}") from None
 
 
 @contextlib.contextmanager
-def open_table(path: Path, keys: Sequence[str] = (), filter_key: str = "") -> Iterator[Table]:
-    """`keys` are those of the observation to join, where it has any. Within this, `Unreadable` gets the path."""
+def open_raw_dataset(path: Path, keys: Sequence[str] = (), filter_key: str = "") -> Iterator[RawDataset]:
+    """`keys` are those of the observation to join, where it has any. Within this, `UnreadableFile` gets the path."""
     with _naming(path), contextlib.ExitStack() as stack:
         if path.is_dir():
             table = minari.read_arrow(path, keys)
@@ -54,18 +54,18 @@ def open_table(path: Path, keys: Sequence[str] = (), filter_key: str = "") -> It
             else:
                 table = flat.read_npz(reader)
         if filter_key:
-            raise Unreadable("only robomimic's files have filter keys. Drop --filter_key.")
+            raise UnreadableFile("only robomimic's files have filter keys. Drop --filter_key.")
         yield table
 
 
-def recorded_environment(path: Path) -> Recorded:
+def recorded_environment(path: Path) -> RecordedEnvironment:
     """Quick, as it reads no episode."""
     with _naming(path):
         if path.is_dir():
             return minari.recorded(path)
         if not is_hdf5(path):
-            return Recorded()
+            return RecordedEnvironment()
         with open_hdf5(path) as file:
             if _is_robomimic(file):
                 return robomimic.recorded(file)
-            return minari.recorded(path.parent, file.attrs) if numbered(file, "episode_") else Recorded()
+            return minari.recorded(path.parent, file.attrs) if numbered(file, "episode_") else RecordedEnvironment()

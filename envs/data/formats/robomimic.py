@@ -8,24 +8,26 @@ import numpy as np
 
 from envs.data.formats.hdf5 import leaves, member, numbered, text
 from envs.data.formats.keys import joined, keys_to_join
-from envs.data.formats.table import Episode, Recorded, Table, Unreadable, end_to_end
-from envs.simulators.names import ROBOMIMIC_KEYS
+from envs.data.formats.raw_dataset import Episode, RawDataset, RecordedEnvironment, UnreadableFile, end_to_end
+from envs.simulators.task import ROBOMIMIC_KEYS
 
 
-def recorded(file: Any) -> Recorded:
+def recorded(file: Any) -> RecordedEnvironment:
     try:
         facts = json.loads(text(file["data"].attrs.get("env_args", "{}")))
-        return Recorded(facts.get("env_name", ""), dict(facts.get("env_kwargs", {})), facts.get("env_version") or "")
+        return RecordedEnvironment(
+            facts.get("env_name", ""), dict(facts.get("env_kwargs", {})), facts.get("env_version") or ""
+        )
     except (ValueError, TypeError, AttributeError):
-        raise Unreadable("its `env_args` is damaged. Fetch the file again.") from None
+        raise UnreadableFile("its `env_args` is damaged. Fetch the file again.") from None
 
 
-def read_robomimic(file: Any, wanted: Sequence[str], filter_key: str) -> Table:
+def read_robomimic(file: Any, wanted: Sequence[str], filter_key: str) -> RawDataset:
     names = _filtered(file, numbered(file["data"], "demo_"), filter_key)
     if not names:
-        raise Unreadable("no demonstrations. Fetch or record it again.")
+        raise UnreadableFile("no demonstrations. Fetch or record it again.")
     if "obs" not in (first := file["data"][names[0]]):
-        raise Unreadable("it has states but no observations. Convert it with robomimic's dataset_states_to_obs.py.")
+        raise UnreadableFile("it has states but no observations. Convert it with robomimic's dataset_states_to_obs.py.")
     parts = leaves(first["obs"])
     second_arm = [key.replace("robot0", "robot1") for key in ROBOMIMIC_KEYS[:3]]
     usual = [key for key in (*ROBOMIMIC_KEYS[:3], *second_arm, ROBOMIMIC_KEYS[3]) if key in parts]
@@ -39,7 +41,7 @@ def read_robomimic(file: Any, wanted: Sequence[str], filter_key: str) -> Table:
             steps |= {"next_observations": joined(leaves(demo["next_obs"]), keys)} if "next_obs" in demo else {}
             yield name, steps | (_labels_of_the_whole(demo) if is_isaac else _labels(demo))
 
-    table = Table("Isaac Lab" if is_isaac else "robomimic", end_to_end(episodes()), "goal", keys)
+    table = RawDataset("Isaac Lab" if is_isaac else "robomimic", end_to_end(episodes()), "goal", keys)
     table.names, table.ignored = {"terminals": "success"}, sorted(parts.keys() - {"", *keys})
     table.notes += ["the reward is 1 at the last step of each successful demonstration"] * is_isaac
     table.recorded = recorded(file)
@@ -50,7 +52,7 @@ def _filtered(file: Any, names: list[str], filter_key: str) -> list[str]:
     if not filter_key:
         return names
     if filter_key not in (known := list(file.get("mask", ()))):
-        raise Unreadable(f"no filter key {filter_key!r}. It has {', '.join(known) or 'none'}: change --filter_key.")
+        raise UnreadableFile(f"no filter key {filter_key!r}. It has {', '.join(known) or 'none'}: change --filter_key.")
     chosen = set(map(text, member(file["mask"], filter_key)))
     return [name for name in names if name in chosen]
 

@@ -5,14 +5,14 @@ import zipfile
 import numpy as np
 import pytest
 
-from envs.data.dataset import DatasetFile
+from envs.data.data_source import DataSource
+from envs.data.dataset_file import DatasetFile
 from envs.data.generate import generate
-from envs.data.sources import Source
 from envs.host.errors import UserError
 from envs.host.npz import write_array
 from envs.simulators.environment import Environment
-from envs.simulators.names import parse_task
 from envs.simulators.oracles import make_collector
+from envs.simulators.task import parse_task
 from tests.helpers import reference, run, transitions, wait_for
 from utils.training.offline_data import OfflineData
 
@@ -90,7 +90,7 @@ def test_generation_is_the_same_on_any_workers_and_continues(tmp_path):
         generate(task, tmp_path / "a", 6, shards=2, workers=1),
         generate(task, tmp_path / "b", 6, shards=2, workers=2),
     )
-    files = Source(task, str(continued), tmp_path).files("")
+    files = DataSource(task, str(continued), tmp_path).files("")
     assert len(files) == 2 and files[0].read_bytes() != files[1].read_bytes()
     assert [file.read_bytes() for file in files] == [(whole / file.name).read_bytes() for file in files]
 

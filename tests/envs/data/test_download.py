@@ -17,9 +17,9 @@ import numpy as np
 import pytest
 
 from envs.data import download, download_hosts
-from envs.data.sources import Source
+from envs.data.data_source import DataSource
 from envs.host.errors import UserError
-from envs.simulators.names import parse_task
+from envs.simulators.task import parse_task
 from scripts import data
 from tests.helpers import run
 
@@ -169,7 +169,7 @@ def test_free_space_is_checked_first(server, tmp_path):
 )
 def test_no_host_is_asked_for_a_file_that_was_never_published(domain, dataset, words, server, tmp_path):
     with pytest.raises(UserError, match=words):
-        Source(parse_task(domain), dataset, tmp_path).files("")
+        DataSource(parse_task(domain), dataset, tmp_path).files("")
     assert not server.requests
 
 
@@ -196,16 +196,16 @@ def test_one_command_fetches_a_domains_shards(server, tmp_path, capsys):
     with pytest.raises(
         UserError, match="(?s)100 are not in.*download --env=puzzle-4x4-play.*main.py --dataset=standard"
     ):
-        Source(task, "official", tmp_path).files("main.py")
+        DataSource(task, "official", tmp_path).files("main.py")
     data.main(["download", f"--env={task.domain},scene-play", f"--data_dir={tmp_path}"])
     assert capsys.readouterr().out.startswith("101 files to download, 16.2 MB.")
     assert server.requests[99][0] == "/puzzle-4x4-play-100m-v0/puzzle-4x4-play-v0-099.npz"
-    assert len(Source(task, "official", tmp_path).files("")) == 100
+    assert len(DataSource(task, "official", tmp_path).files("")) == 100
 
 
 def test_data_that_is_there_is_only_read(tmp_path):
     (tmp_path / NAME).write_bytes(FILE)
-    assert Source(parse_task("scene-play"), "official", tmp_path).files("") == list(tmp_path.iterdir())
+    assert DataSource(parse_task("scene-play"), "official", tmp_path).files("") == list(tmp_path.iterdir())
 
 
 def test_with_no_host_a_run_gives_both_ways_on(tmp_path):

@@ -8,10 +8,10 @@ import h5py
 import numpy as np
 import pytest
 
-from envs.data.dataset import DatasetFile, describe_reading
-from envs.data.sources import locate
+from envs.data.data_source import locate
+from envs.data.dataset_file import DatasetFile, describe_reading
 from envs.host.errors import UserError
-from envs.simulators.names import Setup, Task
+from envs.simulators.task import Task, TaskSetup
 from scripts import data as data_command
 from tests.helpers import reference, transitions
 
@@ -125,7 +125,7 @@ def renamed(terminals, timeouts):
 
 
 def load(path, **setup):
-    file = DatasetFile(locate(str(path)), None, task=Task("none", setup=Setup(**setup)))
+    file = DatasetFile(locate(str(path)), None, task=Task("none", setup=TaskSetup(**setup)))
     return file, transitions(file.load())
 
 

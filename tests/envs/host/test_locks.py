@@ -13,13 +13,13 @@ from filelock import Timeout
 
 from envs.host.locks import LEASE_SECONDS
 from scripts import sweep
-from utils.sweeps.folder import SweepFolder
+from utils.sweeps.sweep_folder import SweepFolder
 
 HOLDER = """
 import fcntl, pathlib, sys
 def refuse(*_): raise OSError(int(sys.argv[2]), "no locks here")
 fcntl.flock = refuse
-from utils.sweeps.folder import SweepFolder
+from utils.sweeps.sweep_folder import SweepFolder
 folder = SweepFolder(pathlib.Path(sys.argv[1]))
 with folder.lock(folder.commands[0]):
     folder.record(folder.commands[0], "running")

@@ -6,7 +6,7 @@ import pytest
 from envs.host.errors import UserError
 from envs.host.machine import usable_cores
 from envs.simulators.environment import Environment
-from envs.simulators.names import DOMAINS, TASK_NUMBERS, parse_task
+from envs.simulators.task import DOMAINS, TASK_NUMBERS, parse_task
 from tests.helpers import run
 
 
@@ -38,8 +38,8 @@ def test_an_episode_depends_on_its_seed_alone(domain):
 
 def test_the_simulator_is_quiet_and_needs_no_jax_or_opengl():
     code = (
-        "import sys, envs.data.sources, envs.data.dataset;"
-        "from envs.simulators import episodes as e, video, names as n;"
+        "import sys, envs.data.data_source, envs.data.dataset_file;"
+        "from envs.simulators import episode_pool as e, video, task as n;"
         "e.Simulators(n.parse_task('pointmaze-medium-navigate'), False).reset({0: 0});"
         "print([name for name in ('jax', 'OpenGL.GL') if name in sys.modules])"
     )

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from configs.domains import sizes_of
-from envs.data.dataset import DatasetFile
+from envs.data.dataset_file import DatasetFile
 from envs.host.errors import UserError
 from envs.simulators.environment import Environment
-from envs.simulators.names import DOMAINS, Setup, Task, parse_task
+from envs.simulators.task import DOMAINS, Task, TaskSetup, parse_task
 from envs.simulators.trial import try_environment
 from scripts import data, evaluate, report
 from tests.helpers import final_arrays, rows, train
@@ -20,7 +20,7 @@ TOY = "tests.envs.simulators.toys:Toy-v0"
 
 
 def toy(name=TOY, setup=None, **options):
-    return Environment(Task(name, setup=Setup(json.dumps(options), **setup or {})))
+    return Environment(Task(name, setup=TaskSetup(json.dumps(options), **setup or {})))
 
 
 def write(path, steps=10, scale=1.0, rewards=None):
@@ -159,7 +159,7 @@ def test_a_policy_keeps_its_units_wherever_it_goes(flags, capsys):
 
 @pytest.mark.parametrize(("given", "radius"), [({}, 30), ({"action_bounds": "-50,50"}, 50)])
 def test_with_no_environment_an_exported_policy_acts_in_the_datas_units(given, radius, flags, tmp_path):
-    from utils.policies.loading import load_policy
+    from utils.policies.stored_policy import load_policy
 
     folder = train(flags | given, env="none", eval_episodes=0, dataset=write(tmp_path / "x.npz", scale=30))
     evaluate.main([str(folder), f"--export={tmp_path / 'policy'}"])

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from packaging.requirements import Requirement
 
-from envs.data.dataset import DatasetFile
+from envs.data.dataset_file import DatasetFile
 from envs.data.generate import generated_path
 from envs.simulators import physics
 from envs.simulators.environment import Environment
-from envs.simulators.names import parse_task
+from envs.simulators.task import parse_task
 from scripts import evaluate, report
 from tests.helpers import ROOT, train
 

@@ -14,7 +14,7 @@ from configs.domains import sizes_of
 from envs.host.errors import UserError
 from envs.simulators.environment import Environment
 from envs.simulators.lift_demonstrator import LiftDemonstrator
-from envs.simulators.names import ROBOMIMIC, ROBOMIMIC_KEYS, parse_task
+from envs.simulators.task import ROBOMIMIC, ROBOMIMIC_KEYS, parse_task
 from scripts import data
 from tests.helpers import assert_same_result, final_arrays, reference, rows, train
 

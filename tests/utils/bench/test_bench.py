@@ -9,8 +9,8 @@ from scripts import bench
 from utils.bench.counting import kernel_count, product_flops
 from utils.checks.toy_problems import random_dataset
 from utils.compute.fused_loop import sample
-from utils.compute.replay import empty_store, move_to_device
-from utils.settings.agent_lookup import load_agent
+from utils.compute.replay_buffer import empty_buffer, move_to_device
+from utils.settings.agent_file import load_agent
 
 
 def test_counts_follow_loops_and_skip_dead_code():
@@ -49,7 +49,7 @@ def test_fields_that_an_agent_does_not_read_cost_no_kernel(name):
     file, shapes = load_agent(name), Shapes(3, 2, 2)
     config = file.config_class(actor_hidden_dims=(8,), value_hidden_dims=(8,), num_qs=2)
     agent = jax.eval_shape(lambda: file.agent_class.create(np.zeros(2, np.uint32), shapes, config))
-    stores = move_to_device(random_dataset(shapes, 60, episode=7)), empty_store(shapes)
+    stores = move_to_device(random_dataset(shapes, 60, episode=7)), empty_buffer(shapes)
 
     def kernels(prepare):
         step = jax.jit(lambda agent, *stores: agent.update(prepare(sample(agent, *stores)[0]))[0])

@@ -8,15 +8,15 @@ import pytest
 from scripts import bench
 from tests.agents.names import ALL_AGENTS
 from tests.helpers import run
-from utils.bench.gpu_compiler import APART
+from utils.bench.gpu_compiler import COMPILER_FOLDER
 from utils.compute.blocks import BLOCK
 
-needs_compiler = pytest.mark.skipif(not APART.exists(), reason="see requirements-gpu-compiler.txt")
+needs_compiler = pytest.mark.skipif(not COMPILER_FOLDER.exists(), reason="see requirements-gpu-compiler.txt")
 
 KNOWN_PROGRAMS = """
 import json, jax, jax.numpy as jnp, numpy as np
-from utils.bench.gpu_compiler import Compiler
-compiler, x, n = Compiler("a100"), np.zeros(4096, np.float32), np.int32(0)
+from utils.bench.gpu_compiler import GpuCompiler
+compiler, x, n = GpuCompiler("a100"), np.zeros(4096, np.float32), np.int32(0)
 def turn(_, x): return jnp.sin(x)
 programs = {
     "plain": lambda x, n: jnp.sin(x) + n,
@@ -68,5 +68,5 @@ def test_every_agent_compiles_at_the_papers_size(name, tmp_path):
 
 
 def test_without_the_compiler_it_says_how_to_install_it(tmp_path):
-    code = f"import utils.bench.gpu_compiler as x; x.APART = {str(tmp_path)!r}; x.Compiler('a100')"
+    code = f"import utils.bench.gpu_compiler as x; x.COMPILER_FOLDER = {str(tmp_path)!r}; x.GpuCompiler('a100')"
     assert "requirements-gpu-compiler.txt" in run(sys.executable, "-c", code, code=1).stderr.splitlines()[-1]

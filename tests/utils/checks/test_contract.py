@@ -4,9 +4,9 @@ import pytest
 
 from envs.host.errors import UserError
 from tests.helpers import ROOT, train
-from utils.checks.contract import Broken, Contract, check_sde
+from utils.checks.contract import Contract, ContractViolation, check_sde
 from utils.compute.fused_loop import run_updates
-from utils.settings.agent_lookup import load_agent
+from utils.settings.agent_file import load_agent
 
 FAULTS = {
     "check_actions": ("return clip(jnp.tanh(self.policy(params)(observations)) + noise)", "return 9 * noise"),
@@ -26,7 +26,7 @@ def faulty_contract(folder, old, new):
 
 @pytest.mark.parametrize("name", FAULTS)
 def test_the_contract_catches_a_fault(name, tmp_path):
-    with pytest.raises(Broken):
+    with pytest.raises(ContractViolation):
         getattr(faulty_contract(tmp_path, *FAULTS[name]), name)()
 
 
@@ -39,7 +39,7 @@ def test_the_contract_catches_a_fault(name, tmp_path):
     ids=["impure", "not finite"],
 )
 def test_the_contract_says_where_fused_steps_go_wrong(code, message, tmp_path):
-    with pytest.raises(Broken, match=message):
+    with pytest.raises(ContractViolation, match=message):
         faulty_contract(tmp_path, "distances = ", f"distances = {code}").check_fused_steps()
 
 
@@ -63,7 +63,7 @@ def test_one_skipped_target_update_is_a_fault(name, monkeypatch):
         return after.replace(targets=before.targets), online, outcome
 
     monkeypatch.setattr("utils.checks.contract.run_updates", skipping_the_last)
-    with pytest.raises(Broken, match="in `targets/"):
+    with pytest.raises(ContractViolation, match="in `targets/"):
         Contract(load_agent(name)).check_fused_steps()
 
 
@@ -94,7 +94,7 @@ def test_a_critic_must_regress_through_its_head(tmp_path):
 
     check("as_released", released)  # which is the default head's error
     for name, term, head in (("own_error", OWN_ERROR.replace("QS", qs), ""), ("head_ignored", released, OWN_HEAD)):
-        with pytest.raises(Broken, match="`critic` regresses a critic by an error of its own"):
+        with pytest.raises(ContractViolation, match="`critic` regresses a critic by an error of its own"):
             check(name, term, head)
 
 

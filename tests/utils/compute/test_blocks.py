@@ -13,9 +13,9 @@ from utils.checks.toy_problems import random_dataset
 from utils.compute.blocks import BLOCK, Chunk, outcome_of, run_block, run_chunk
 from utils.compute.fused_loop import explore, run_updates
 from utils.compute.packing import Packed
-from utils.compute.replay import Store, empty_store
+from utils.compute.replay_buffer import ReplayBuffer, empty_buffer
 from utils.policies.export import snapshot
-from utils.settings.agent_lookup import load_agent
+from utils.settings.agent_file import load_agent
 
 
 def assert_close(left, right):
@@ -42,8 +42,8 @@ def test_a_chunk_learns_and_acts_as_the_cpus_loop_does():
     empty = Chunk.empty(SHAPES)
     data = random_dataset(SHAPES, 2, episode=5)
     arrays = {name: x[: len(getattr(empty.fresh, name))] for name, x in vars(data).items()}
-    fresh = Store(**arrays, size=np.int32(2))
-    blocks, loop = ([snapshot(contract._agent), empty_store(SHAPES)] for _ in range(2))
+    fresh = ReplayBuffer(**arrays, size=np.int32(2))
+    blocks, loop = ([snapshot(contract._agent), empty_buffer(SHAPES)] for _ in range(2))
     for _ in range(2):
         chunk = Chunk(fresh, np.int32(6), data.observations[2], np.int32(7), np.False_)
         *blocks, answer = run_chunk(blocks[0], contract._offline, blocks[1], Packed.of(chunk), 3)

@@ -7,8 +7,8 @@ import pytest
 from agents.parts.types import Batch, Shapes
 from envs.simulators.environment import Step
 from utils.checks.toy_problems import random_dataset
-from utils.compute.replay import draw_starts, insert, move_to_device, read_windows
-from utils.training.online_data import Experience
+from utils.compute.replay_buffer import draw_starts, insert, move_to_device, read_windows
+from utils.training.online_buffer import OnlineBuffer
 
 DISCOUNT = 0.9
 
@@ -46,12 +46,12 @@ def plain_returns_to_go(transitions):
 @pytest.mark.parametrize("horizon", [1, 2, 5])
 @pytest.mark.parametrize("seed", range(5))
 def test_every_window_equals_a_plain_one(horizon, seed, monkeypatch):
-    monkeypatch.setattr("utils.training.online_data.FIRST_ROWS", 40)  # so that the store must grow
+    monkeypatch.setattr("utils.training.online_buffer.FIRST_ROWS", 40)  # so that the store must grow
     rng, shapes, data = np.random.default_rng(seed), Shapes(3, 2, horizon), random_dataset(Shapes(3, 2), 30, episode=7)
     columns = data.observations[data.rows], data.actions, data.rewards, data.observations[data.rows + 1], data.masks
     transitions = list(zip(*columns, data.terminals, strict=True))
     offline, env = move_to_device(data, capacity=(50, 40)), ShortEpisodes(rng)
-    experience = Experience(env, shapes, seed)
+    experience = OnlineBuffer(env, shapes, seed)
     while experience.size < 60:
         limit = min(rng.integers(1, horizon + 1), 60 - experience.size)
         fresh = experience.collect(lambda _: rng.uniform(-1, 1, 2 * horizon).astype(np.float32), limit)
@@ -102,14 +102,14 @@ def test_the_simulator_goes_on_while_a_step_is_learnt_from():
         return len(parts)
 
     env.step = step
-    assert Experience(env, Shapes(3, 1, 5), 0).collect_while_learning(lambda _: np.arange(5.0), 5, learn) == 2
+    assert OnlineBuffer(env, Shapes(3, 1, 5), 0).collect_while_learning(lambda _: np.arange(5.0), 5, learn) == 2
     assert parts == [[0], [1, 2, 3, 4]]
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_learning_in_parts_sees_every_transition_once_and_in_order(seed):
     rng, rewards = np.random.default_rng(seed), []
-    experience = Experience(env := ShortEpisodes(rng), Shapes(3, 2, 5), seed)
+    experience = OnlineBuffer(env := ShortEpisodes(rng), Shapes(3, 2, 5), seed)
     while experience.size < 60:
         limit = min(rng.integers(1, 6), 60 - experience.size)
         experience.collect_while_learning(lambda _: np.zeros(10), limit, lambda x: rewards.extend(x.rewards[: x.size]))

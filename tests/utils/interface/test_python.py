@@ -11,8 +11,8 @@ import pytest
 import qam
 from tests import helpers
 from tests.helpers import ROOT, assert_same_result, doc_block, final_arrays, rows, train, unpack
-from utils.checks.toy_problems import Learner, two_mode_bandit
-from utils.settings.agent_lookup import load_agent
+from utils.checks.toy_problems import ToyTrainer, two_mode_bandit
+from utils.settings.agent_file import load_agent
 from utils.storage.checkpoints import named_arrays
 
 
@@ -62,7 +62,7 @@ def test_a_loaded_agent_is_whole_and_nothing_is_taken_from_the_user(pendulum):
     np.testing.assert_equal(jax.device_get(named_arrays("agent", agent.unscaled)), stored)
     assert moved.step == 181 and moved.in_online_phase and not run.agent("offline").in_online_phase
     np.testing.assert_array_equal(batch.actions, run.data.sample(16, seed=0).actions)
-    Learner(load_agent("rebrac"), data := two_mode_bandit(count=10))
+    ToyTrainer(load_agent("rebrac"), data := two_mode_bandit(count=10))
     assert len(data.actions) == 10
 
 

@@ -9,7 +9,7 @@ import pytest
 from envs.host.errors import UserError
 from scripts import data, evaluate
 from tests.helpers import doc_block, final_arrays, rows, run, train
-from utils.policies.loading import load_policy
+from utils.policies.stored_policy import load_policy
 
 
 def printed(capsys, main, *argv):

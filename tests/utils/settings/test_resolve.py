@@ -13,11 +13,11 @@ from envs.host.errors import UserError
 from envs.host.values import to_json
 from tests.agents.names import ALL_AGENTS
 from tests.helpers import ROOT, reference, run
-from utils.settings.agent_lookup import load_agent
+from utils.settings.agent_file import load_agent
 from utils.settings.agent_source import collect_sources, fingerprint
 from utils.settings.flags import help_text, parse_flags
 from utils.settings.resolve import departures, provenance, resolve
-from utils.training.lifecycle import DataSettings, RunSettings
+from utils.training.run import DataSettings, RunSettings
 
 ENV = "--env=cube-triple-play"
 NO_FLOW = ("qsm", "dac", "rebrac", "rlpd", "iql")

@@ -1,6 +1,6 @@
 import numpy as np
 
-from utils.storage.checkpoints import Checkpoint, Damaged, read_checkpoint, write_checkpoint
+from utils.storage.checkpoints import Checkpoint, DamagedCheckpoint, read_checkpoint, write_checkpoint
 from utils.storage.csv_logs import CsvLog, read_rows
 
 
@@ -12,7 +12,7 @@ def test_no_flipped_byte_goes_unnoticed(tmp_path):
         path.write_bytes(whole[:index] + bytes([whole[index] ^ 1]) + whole[index + 1 :])
         try:
             found = read_checkpoint(path)
-        except Damaged:
+        except DamagedCheckpoint:
             refused += 1
         else:  # the archive's dates and spare fields
             np.testing.assert_equal((found.facts, found.arrays), ({"step": 1}, arrays))

@@ -17,7 +17,7 @@ from scripts import sweep
 from tests.helpers import as_argv, assert_same_result, run, train, wait_for
 from utils.storage.csv_logs import read_rows
 from utils.sweeps import slurm
-from utils.sweeps.folder import SweepFolder
+from utils.sweeps.sweep_folder import SweepFolder
 
 pytestmark = [
     pytest.mark.ci,

@@ -10,10 +10,10 @@ from envs.host.errors import UserError
 from scripts import sweep
 from tests.helpers import ROOT, as_argv, doc_block, record, run, train
 from utils.settings.resolve import resolve
-from utils.sweeps.folder import SweepFolder
 from utils.sweeps.forecast import forecast
 from utils.sweeps.plan import load_study, make_plan
 from utils.sweeps.runner import make_slots
+from utils.sweeps.sweep_folder import SweepFolder
 
 pytestmark = pytest.mark.usefixtures("no_slurm")
 AWKWARD = 'it\'s "50%j" of $HOME `x` #1'

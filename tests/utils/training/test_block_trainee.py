@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from envs.host.endings import Ending
+from envs.host.command_exit import CommandExit
 from tests.helpers import ROOT, assert_same_result, final_arrays, rows, train
-from utils.training import block_trainee, online_data
+from utils.training import block_trainee, online_buffer
 
 
 @pytest.fixture(autouse=True)
@@ -65,7 +65,7 @@ def test_a_block_or_a_chunk_is_one_call_with_one_array_each_way(flags, monkeypat
 
 def test_a_resume_uploads_the_online_store_once(flags, monkeypatch):
     train(flags, online_steps=30)
-    uploads = calls_of(monkeypatch, online_data.Experience.store, "func")
+    uploads = calls_of(monkeypatch, online_buffer.OnlineBuffer.store, "func")
     train(flags, online_steps=60)
     assert len(uploads) == 1
 
@@ -76,5 +76,5 @@ def test_a_diverged_run_names_its_step_inside_a_block_or_a_chunk(step, flags, tm
     breaks = f"        batch = batch._replace(returns=batch.returns / (self.step != {step - 1 - 20 * (step > 100)}))\n"
     source = (ROOT / "agents/rebrac.py").read_text().replace("key: Key) -> Loss:\n", "key: Key) -> Loss:\n" + breaks)
     (tmp_path / "mine.py").write_text(source)
-    with pytest.raises(Ending, match=f"step {step}: .*loss/critic is"):
+    with pytest.raises(CommandExit, match=f"step {step}: .*loss/critic is"):
         train(flags, agent=tmp_path / "mine.py")

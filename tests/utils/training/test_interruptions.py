@@ -13,10 +13,10 @@ import pytest
 
 from envs.host.errors import UserError
 from envs.host.workers import WorkerDied
-from envs.simulators.names import parse_task
+from envs.simulators.task import parse_task
 from tests.agents.names import by_default
 from tests.helpers import assert_same_result, newest_run, run, train, train_command, wait_for
-from utils.policies.evaluation import Evaluator
+from utils.policies.evaluator import Evaluator
 from utils.storage.csv_logs import read_rows
 
 CASES = {"qam_edit": "cube-single-play", "rebrac": "pointmaze-medium-navigate", "rlpd": "cube-single-play"}

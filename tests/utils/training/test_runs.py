@@ -7,10 +7,10 @@ import jax
 import numpy as np
 import pytest
 
-from envs.host.endings import Ending
+from envs.host.command_exit import CommandExit
 from envs.host.errors import UserError
 from envs.simulators.environment import Environment
-from envs.simulators.names import parse_task
+from envs.simulators.task import parse_task
 from tests.agents.names import ALL_AGENTS, by_default
 from tests.helpers import (
     ROOT,
@@ -25,7 +25,7 @@ from tests.helpers import (
     train_command,
 )
 from utils.policies.export import export_policy
-from utils.policies.loading import load_policy
+from utils.policies.stored_policy import load_policy
 from utils.reports.results import read_results
 from utils.storage.checkpoints import read_checkpoint
 
@@ -78,7 +78,7 @@ def test_extending_and_init_from_equal_one_long_run(pendulum):
 
 
 def test_edited_code_is_another_run_unless_resumed(pendulum, tmp_path, capsys):
-    from utils.settings.agent_lookup import load_agent
+    from utils.settings.agent_file import load_agent
 
     def train_with(source, **more):
         (tmp_path / "mine.py").write_text(source)
@@ -119,7 +119,7 @@ def test_a_diverged_run_names_the_step_and_the_term(pendulum, tmp_path):
     data = dict(np.load(pendulum["dataset"]))
     np.savez(tmp_path / "huge.npz", **data | {"rewards": data["rewards"] * 1e30})
     for _ in range(2):
-        with pytest.raises(Ending, match="step 1: loss/critic is inf") as ending:
+        with pytest.raises(CommandExit, match="step 1: loss/critic is inf") as ending:
             train(pendulum, dataset=tmp_path / "huge.npz")
         assert ending.value.state == record(newest_run(tmp_path), "status")["state"] == "diverged"
 
@@ -215,11 +215,11 @@ def test_an_edit_outside_the_agent_is_named_and_fresh_starts_over(pendulum, tmp_
     flags = as_argv(pendulum | {"online_steps": 0, "eval_episodes": 1})
     command = [sys.executable, shutil.copy(ROOT / "main.py", tree), *flags]
     first = train(pendulum, online_steps=0, eval_episodes=1)
-    replay = tree / "utils/compute/replay.py"
+    replay = tree / "utils/compute/replay_buffer.py"
     replay.write_text(replay.read_text() + "# a comment\n")
     assert "finished. To go further" in run(*command).stdout
     replay.write_text(replay.read_text().replace("returns=(rewards *", "returns=(-rewards *"))
-    assert "finished. Other code has changed since it ran: utils/compute/replay.py." in run(*command).stdout
+    assert "finished. Other code has changed since it ran: utils/compute/replay_buffer.py." in run(*command).stdout
     run(*command, "--fresh")
     (second,) = set(first.parent.glob("seed*")) - {first}
     assert rows(second, "train") != rows(first, "train") and f"Folder  {second}\n" in run(*command).stdout

@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 from filelock import BaseFileLock, Timeout
 
 from configs.sweeps import Flags
-from envs.data.sources import Source
+from envs.data.data_source import DataSource
 from envs.host.errors import UserError, command
 from envs.host.files import UNFINISHED, require_format
 from envs.host.locks import make_lock
 from envs.host.text_files import read_text
 from envs.host.values import show
-from envs.simulators.names import parse_task
-from utils.settings.agent_lookup import ROOT
+from envs.simulators.task import parse_task
+from utils.settings.agent_file import ROOT
 from utils.settings.agent_source import COMMIT_FILE, OWN_FOLDER, collect_sources, git_commit
 from utils.settings.flags import parse_flags
 from utils.settings.resolve import resolve
@@ -83,17 +83,17 @@ class SweepFolder:
                 pass
         return recorded["state"], recorded["error"]
 
-    def sources(self) -> list[Source]:
+    def sources(self) -> list[DataSource]:
         return sources_of([run.flags for run in self.commands])
 
 
-def sources_of(runs: list[Flags]) -> list[Source]:
+def sources_of(runs: list[Flags]) -> list[DataSource]:
     sources = {}
     for items in {tuple((name, run[name]) for name in _DATA_FLAGS if name in run) for run in runs}:
         config = resolve(dict(items))
         task = parse_task(config.env)
         task = parse_task(task.domain) if task.domain else task  # a domain's tasks share its data
-        source = Source(task, config.dataset, Path(config.data_dir).expanduser(), config.generate_episodes)
+        source = DataSource(task, config.dataset, Path(config.data_dir).expanduser(), config.generate_episodes)
         sources[repr(source)] = source
     return [sources[name] for name in sorted(sources)]
 

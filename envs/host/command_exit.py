@@ -16,7 +16,7 @@ EXIT_CODES = {"finished": 0, "failed": 1, "refused": 2, "diverged": 3, "stopped"
 BACKGROUND = "background"  # the name of our own threads
 
 
-class Ending(BaseException):
+class CommandExit(BaseException):
     """Ends a command with a message and no traceback."""
 
     def __init__(self, state: str, message: str) -> None:
@@ -24,17 +24,17 @@ class Ending(BaseException):
         self.state = state
 
 
-class Stopped(Ending):
+class Stopped(CommandExit):
     def __init__(self) -> None:
         super().__init__("stopped", "Stopped. Run the same command to go on.")
 
 
-class Failed(Ending):
+class Failed(CommandExit):
     def __init__(self, message: str) -> None:
         super().__init__("failed", message)
 
 
-class Diverged(Ending):
+class Diverged(CommandExit):
     def __init__(self, step: int, what: str) -> None:
         super().__init__("diverged", f"Diverged at step {step:,}: {what}. See docs/diagnostics.md for what to change.")
         self.step = step
@@ -46,9 +46,9 @@ def run_command(main: Callable[[Sequence[str]], int | None]) -> NoReturn:
     try:
         code = main(sys.argv[1:]) or 0
         sys.stdout.flush()
-    except (UserError, Ending) as error:
+    except (UserError, CommandExit) as error:
         print(error, file=sys.stderr)
-        code = EXIT_CODES[error.state if isinstance(error, Ending) else "refused"]
+        code = EXIT_CODES[error.state if isinstance(error, CommandExit) else "refused"]
     except KeyboardInterrupt:
         code = EXIT_CODES["stopped"]
     except BrokenPipeError:  # as after `| head`

@@ -7,18 +7,18 @@ from concurrent.futures import Future
 from envs.host.background import in_background
 from envs.host.errors import UserError
 from utils.policies.export import unused_targets
-from utils.runs.first_agent import Starts
-from utils.runs.folder import RunFolder
-from utils.storage.checkpoints import Checkpoint, Shelf, read_checkpoint, write_checkpoint
+from utils.runs.agent_factory import AgentFactory
+from utils.runs.run_folder import RunFolder
+from utils.storage.checkpoints import Checkpoint, CheckpointFolder, read_checkpoint, write_checkpoint
 
 KEPT_WHILE_RUNNING = 2
 
 
-class Saver:
+class CheckpointSaver:
     """Writes on a thread, one checkpoint at a time. An older one goes only once the newer is safely on the disk."""
 
     def __init__(self, run: RunFolder, offline_steps: int, minutes: float) -> None:
-        self.shelf, self._run = Shelf(run.path), run
+        self.shelf, self._run = CheckpointFolder(run.path), run
         self._offline_steps, self._seconds = offline_steps, 60 * minutes
         self._writing: Future[None] | None = None
         self.note_saved(None)
@@ -59,7 +59,7 @@ class Saver:
         if writing:
             writing.result()
 
-    def trim(self, keep: str, starts: Starts) -> None:
+    def trim(self, keep: str, starts: AgentFactory) -> None:
         """Applies --keep to a finished run. Parameters stay for the end of each phase."""
         if keep == "none":
             shutil.rmtree(self.shelf.folder, ignore_errors=True)

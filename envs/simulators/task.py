@@ -37,7 +37,7 @@ _OGBENCH_NAME = re.compile(r"(?P<domain>.+?)(?P<singletask>-singletask)?(-task(?
 
 
 @dataclass(frozen=True)
-class Setup:
+class TaskSetup:
     """The settings that say how to take an environment and its data. Each is the flag of that name."""
 
     env_kwargs: str = ""  # as JSON
@@ -65,7 +65,7 @@ class Task:
     name: str
     domain: str = ""
     number: int = 0
-    setup: Setup = Setup()
+    setup: TaskSetup = TaskSetup()
 
     @property
     def is_robomimic(self) -> bool:
@@ -85,7 +85,7 @@ class Task:
         return self.domain.partition("-")[0]
 
     @property
-    def world(self) -> str:
+    def simulator_name(self) -> str:
         """The domain without its kind of data: `cube-triple`."""
         return self.domain.rpartition("-")[0]
 
@@ -99,7 +99,7 @@ class Task:
 
     @property
     def gym_id(self) -> str:
-        return f"{self.world}-singletask-task{self.number}-v0" if self.domain else self.name
+        return f"{self.simulator_name}-singletask-task{self.number}-v0" if self.domain else self.name
 
 
 def default_task_number(domain: str) -> int:

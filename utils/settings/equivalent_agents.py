@@ -9,7 +9,7 @@ from envs.host.values import show
 from utils.settings.identity import digest
 
 
-class Algorithms:
+class EquivalentAgents:
     def __init__(self) -> None:
         self._alike: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
 

@@ -9,7 +9,7 @@ import numpy as np
 from envs.host.progress import say
 from envs.host.workers import Worker
 from envs.simulators.environment import Environment
-from envs.simulators.names import Task
+from envs.simulators.task import Task
 from envs.simulators.trial import can_run_side_by_side
 
 

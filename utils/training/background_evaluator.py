@@ -5,28 +5,28 @@ from typing import NamedTuple
 
 from agents.parts.base import Agent
 from envs.host.background import StopRequest, in_background
-from envs.host.endings import Diverged
-from utils.policies.evaluation import Evaluation, Evaluator, NonFiniteActions
+from envs.host.command_exit import Diverged
+from utils.policies.evaluator import Evaluation, Evaluator, NonFiniteActions
 from utils.policies.export import snapshot, without_optimiser
-from utils.runs.logger import Journal
+from utils.runs.run_logger import RunLogger
 
 
-class Pending(NamedTuple):
+class PendingEvaluation(NamedTuple):
     step: int
     agent: Agent
     result: Future[Evaluation]
 
 
-class Evaluations:
-    def __init__(self, evaluator: Evaluator | None, journal: Journal) -> None:
+class BackgroundEvaluator:
+    def __init__(self, evaluator: Evaluator | None, journal: RunLogger) -> None:
         self._evaluator, self._journal = evaluator, journal
-        self.pending: Pending | None = None
+        self.pending: PendingEvaluation | None = None
 
     def start(self, step: int, agent: Agent) -> None:
         if self._evaluator:
             frozen = snapshot(without_optimiser(agent))
             result = in_background(self._evaluator.evaluate, frozen, step, self._journal.folder / "videos")
-            self.pending = Pending(step, frozen, result)
+            self.pending = PendingEvaluation(step, frozen, result)
 
     def collect(self, stop: StopRequest, wait: bool) -> None:
         """Logs the pending one, if it is done."""

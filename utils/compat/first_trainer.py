@@ -1,15 +1,15 @@
 """`Trainer` as the first release built it, for the programs that import it from `utils.training`."""
 
 from envs.host.background import StopRequest
-from utils.policies.evaluation import Evaluator
-from utils.runs.first_agent import Starts
-from utils.runs.logger import Journal
-from utils.runs.saving import Saver
+from utils.policies.evaluator import Evaluator
+from utils.runs.agent_factory import AgentFactory
+from utils.runs.checkpoint_saver import CheckpointSaver
+from utils.runs.run_logger import RunLogger
 from utils.storage.checkpoints import Checkpoint
 from utils.training import trainer
 from utils.training.block_trainee import trainee_class
 from utils.training.offline_data import OfflineData
-from utils.training.online_data import Experience
+from utils.training.online_buffer import OnlineBuffer
 from utils.training.supervisor import Supervisor
 
 
@@ -17,12 +17,12 @@ class Trainer(trainer.Trainer):
     def __init__(
         self,
         config: trainer.TrainerSettings,
-        starts: Starts,
+        starts: AgentFactory,
         data: OfflineData,
-        experience: Experience,
+        experience: OnlineBuffer,
         evaluator: Evaluator | None,
-        journal: Journal,
-        saver: Saver,
+        journal: RunLogger,
+        saver: CheckpointSaver,
         stop: StopRequest,
     ) -> None:
         trainee = trainee_class()(config, starts, data, experience)

@@ -10,10 +10,10 @@ from agents.parts.base import Agent
 from agents.parts.cloning import Cloner, start_from_flow
 from agents.parts.types import Shapes
 from envs.host.errors import UserError
-from envs.simulators.names import parse_task
+from envs.simulators.task import parse_task
 from utils.policies.export import snapshot
-from utils.settings.agent_lookup import AgentFile, AgentSettings
-from utils.storage.checkpoints import PRETRAINED, Checkpoint, Shelf, named_arrays, read_checkpoint
+from utils.settings.agent_file import AgentFile, AgentSettings
+from utils.storage.checkpoints import PRETRAINED, Checkpoint, CheckpointFolder, named_arrays, read_checkpoint
 from utils.storage.run_records import read_record
 
 
@@ -27,7 +27,7 @@ class StartSettings(AgentSettings, Protocol):
     resume: str
 
 
-class Starts:
+class AgentFactory:
     def __init__(
         self, config: StartSettings, file: AgentFile, shapes: Shapes, standardiser: dict[str, np.ndarray]
     ) -> None:
@@ -50,13 +50,13 @@ class Starts:
         """With the step that it starts at."""
         config = self._config
         if config.init_from:
-            checkpoint = read_checkpoint(Shelf(Path(config.init_from)).path(config.offline_steps))
+            checkpoint = read_checkpoint(CheckpointFolder(Path(config.init_from)).path(config.offline_steps))
             if not checkpoint.facts["resumable"]:
                 raise UserError(f"{config.init_from} kept no optimiser state to go on from. Train it with --keep=all.")
             agent = checkpoint.restore("agent", self.outline(0))
             return agent.replace(key=jax.random.PRNGKey(config.seed)), config.offline_steps
         if config.pretrained:
-            return self.from_flow(read_checkpoint(Shelf(Path(config.pretrained)).folder / PRETRAINED)), 0
+            return self.from_flow(read_checkpoint(CheckpointFolder(Path(config.pretrained)).folder / PRETRAINED)), 0
         return (self._cloner(), -config.pretrain_steps) if config.pretrain_steps else (self._create(), 0)
 
     def from_flow(self, pretrained: Checkpoint) -> Agent:
@@ -77,8 +77,12 @@ def check_start(config: StartSettings) -> None:
     source = Path(config.pretrained or config.init_from)
     if config.resume or not (config.pretrained or config.init_from):
         return
-    theirs, ours, shelf = parse_task(read_record(source)["config"]["env"]), parse_task(config.env), Shelf(source)
-    if (theirs.world or theirs.name) != (ours.world or ours.name) and theirs.has_simulator:
+    theirs, ours, shelf = (
+        parse_task(read_record(source)["config"]["env"]),
+        parse_task(config.env),
+        CheckpointFolder(source),
+    )
+    if (theirs.simulator_name or theirs.name) != (ours.simulator_name or ours.name) and theirs.has_simulator:
         raise UserError(f"{source} was trained on {theirs.name}, another world than {ours.name}. Check --env.")
     if config.pretrained and not (shelf.folder / PRETRAINED).exists():
         raise UserError(f"{source} holds no finished pre-training. Run it with --pretrain_steps, and not --keep=none.")

@@ -7,19 +7,19 @@ from typing import Any, NoReturn
 import numpy as np
 
 from envs.data.action_scale import OVERSHOOT, check_scale, spaces_of  # noqa: F401 (OVERSHOOT was released here)
-from envs.data.episode_ends import FLAGS, Ends, read_ends
-from envs.data.formats.recognise import open_table
-from envs.data.formats.table import Table
+from envs.data.datasets import ACTION_LIMIT, Dataset
+from envs.data.episode_ends import FLAGS, EpisodeEnds, read_ends
+from envs.data.formats.raw_dataset import RawDataset
+from envs.data.formats.recognise import open_raw_dataset
 from envs.data.generate import FORMAT_VERSION
 from envs.data.shapes import check_shapes, require_columns
-from envs.data.transitions import ACTION_LIMIT, Dataset
 from envs.host.errors import UserError, human_size
 from envs.host.files import require_format
 from envs.host.machine import usable_memory
 from envs.host.npz import BLOCK_ROWS
 from envs.simulators.environment import Environment, sparse_reward
-from envs.simulators.names import NO_ENVIRONMENT, Task
 from envs.simulators.spaces import Spaces
+from envs.simulators.task import NO_ENVIRONMENT, Task
 
 
 def no_success_warning(counts: dict[str, Any], task: Task) -> str:
@@ -74,12 +74,12 @@ class DatasetFile:
             self.spaces = env.spaces if env else self._own_spaces(table)
 
     def _open(self) -> Any:
-        return open_table(self.path, self._wanted_keys, self._task.setup.filter_key)
+        return open_raw_dataset(self.path, self._wanted_keys, self._task.setup.filter_key)
 
     def _refuse(self, problem: str) -> NoReturn:
         raise UserError(f"{self.path}: {problem}")
 
-    def _own_spaces(self, table: Table) -> Spaces:
+    def _own_spaces(self, table: RawDataset) -> Spaces:
         if bounds := self._task.setup.action_bounds:
             return Spaces.within(bounds, *self._widths)
         self.require_room(usable_memory(), "this job's memory")  # before all its actions are read
@@ -142,7 +142,7 @@ class DatasetFile:
     def _warn(self, words: str) -> None:
         self.warnings = list(dict.fromkeys([*self.warnings, f"Warning: {words}"]))
 
-    def _read_transitions(self, table: Table) -> Dataset:
+    def _read_transitions(self, table: RawDataset) -> Dataset:
         ends = self._read_ends(table)
         # Without next observations, an episode's last row is only a next observation, unless it needs none itself.
         has_next = "next_observations" in self._names
@@ -174,7 +174,7 @@ class DatasetFile:
             terminals |= masks == 0
         return Dataset(observations, rows, actions, rewards, masks, terminals)
 
-    def _read_ends(self, table: Table) -> Ends:
+    def _read_ends(self, table: RawDataset) -> EpisodeEnds:
         setup, limit = self._task.setup, self._env.time_limit if self._env else None
         names = FLAGS[:2] if self._states and self._names & set(FLAGS[:2]) else FLAGS
         flags = {name: self._read_flags(table, name) for name in names if name in self._names}
@@ -189,7 +189,7 @@ class DatasetFile:
             self._warn(f"{ends.reading}. {ends.doubt}")
         return ends
 
-    def _by_masks(self, table: Table, ends: Ends) -> Ends:
+    def _by_masks(self, table: RawDataset, ends: EpisodeEnds) -> EpisodeEnds:
         """With no next observations, a last row is a step if its mask ends the return. Or it is OGBench's padding."""
         ended, doubt = self._read_scalars(table, "masks") == 0, ""
         steps = ends.last & ended & ~ends.absorbing & ~np.roll(ended & ~ends.last, 1)
@@ -197,9 +197,9 @@ class DatasetFile:
             steps[:] = False
         elif not self._read_scalars(table, "rewards")[steps].any():
             steps[:], doubt = False, "Last rows of mask 0 are taken for padding. To keep them: --terminals=true_end."
-        return Ends(ends.last, ends.absorbing & ended | steps, "returns end where `masks` is 0", doubt)
+        return EpisodeEnds(ends.last, ends.absorbing & ended | steps, "returns end where `masks` is 0", doubt)
 
-    def _note_dropped(self, table: Table, kept: np.ndarray) -> None:
+    def _note_dropped(self, table: RawDataset, kept: np.ndarray) -> None:
         self.reading["dropped"] = dropped = int((~kept).sum())
         if dropped and not self._labels_from_task and not self._states:
             sizes = np.abs(np.nan_to_num(self._read_scalars(table, "rewards")))
@@ -209,11 +209,11 @@ class DatasetFile:
                     "observation. Add `next_observations`, or mark true ends (--terminals)."
                 )
 
-    def _read_scalars(self, table: Table, name: str) -> np.ndarray:
+    def _read_scalars(self, table: RawDataset, name: str) -> np.ndarray:
         """Unchecked, as a row that is dropped may hold anything."""
         return table.columns[name].whole()[:, 0].astype(np.float32)
 
-    def _read(self, table: Table, name: str, wanted: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    def _read(self, table: RawDataset, name: str, wanted: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The wanted rows of a column, as float32."""
         if out is None:
             out = np.empty((int(wanted.sum()), table.columns[name].width), np.float32)
@@ -233,7 +233,7 @@ class DatasetFile:
             row = row_numbers[np.flatnonzero(~np.isfinite(block).all(axis=1))[0]]
             self._refuse(f"`{name}` has NaN or infinity in row {row}. Mend or drop that episode.")
 
-    def _read_flags(self, table: Table, name: str) -> np.ndarray:
+    def _read_flags(self, table: RawDataset, name: str) -> np.ndarray:
         values = self._read(table, name, np.ones(self.rows, bool))[:, 0]
         if ((values != 0) & (values != 1)).any():
             self._refuse(
@@ -241,7 +241,7 @@ class DatasetFile:
             )
         return values == 1
 
-    def _read_actions(self, table: Table, wanted: np.ndarray) -> np.ndarray:
+    def _read_actions(self, table: RawDataset, wanted: np.ndarray) -> np.ndarray:
         actions = self._read(table, "actions", wanted)
         if warning := check_scale(actions.min(axis=0), actions.max(axis=0), self.spaces):
             self._warn(warning)
@@ -249,7 +249,9 @@ class DatasetFile:
         actions /= np.maximum(self.spaces.action_radius, 1e-12)
         return np.clip(actions, -ACTION_LIMIT, ACTION_LIMIT, out=actions)
 
-    def _read_labels(self, table: Table, wanted: np.ndarray, absorbing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _read_labels(
+        self, table: RawDataset, wanted: np.ndarray, absorbing: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The file's own rewards and masks where it has them, else the task's."""
         rewards, masks = np.empty(len(wanted), np.float32), np.ones(len(wanted), np.float32)
         if self._env and self._states:
@@ -266,7 +268,7 @@ class DatasetFile:
             self._refuse("`masks` has values outside 0 to 1. Make it 0 where the return ends and 1 elsewhere.")
         return rewards, masks
 
-    def _read_pairs(self, table: Table, terminals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _read_pairs(self, table: RawDataset, terminals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Stores observations and next observations once. Where a row doesn't continue the last, an episode ends."""
         count = len(terminals)
         # Room for the most that can be needed. The pages that stay unused are never given to the process.

@@ -8,10 +8,10 @@ from typing import Any
 from envs.host.errors import UserError
 from envs.host.values import show
 from envs.simulators.environment import Environment
-from envs.simulators.names import Task
 from envs.simulators.physics import physics_warning
+from envs.simulators.task import Task
 from envs.simulators.trial import try_environment
-from utils.settings.world import stored_spaces, stored_task
+from utils.settings.task_setup import stored_spaces, stored_task
 from utils.storage.run_records import mujoco_versions
 
 

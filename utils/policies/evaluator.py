@@ -17,9 +17,9 @@ from envs.host.machine import usable_cores
 from envs.host.progress import say
 from envs.host.workers import WorkerDied
 from envs.simulators.environment import Environment, Step
-from envs.simulators.episodes import EpisodePool, EpisodeState
-from envs.simulators.names import Task
+from envs.simulators.episode_pool import EpisodePool, EpisodeState
 from envs.simulators.seeds import episode_seed
+from envs.simulators.task import Task
 from envs.simulators.video import FRAME_SKIP, open_camera
 from utils.storage.csv_logs import describe_score as describe_score
 

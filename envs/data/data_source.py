@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from envs.data.download import ROBOMIMIC_VERSION, DownloadError, download, hosts_of
-from envs.data.download_hosts import Hosts
+from envs.data.download_hosts import DownloadHosts
 from envs.data.formats import minari
 from envs.data.generate import generate, generated_path
 from envs.host.errors import UserError, command, suggest
 from envs.host.files import sha256
 from envs.host.npz import NpzReader
-from envs.simulators.names import Task
 from envs.simulators.observations import natural
 from envs.simulators.oracles import has_oracle
+from envs.simulators.task import Task
 
 KINDS = ("official", "standard", "generated")
 # The paper trains on the 100M sets of the first two, and the third has no other.
@@ -37,7 +37,7 @@ def check_kind(task: Task, dataset: str) -> None:
 
 
 @dataclass(frozen=True)
-class Source:
+class DataSource:
     task: Task
     dataset: str  # one of KINDS, or a path
     data_dir: Path
@@ -83,7 +83,7 @@ class Source:
         if self.kind == "generated":
             generate(self.task, self.data_dir, self.generate_episodes)
         elif self.kind != "path":
-            known = Hosts(hosts_of(self.official_names()[0]))
+            known = DownloadHosts(hosts_of(self.official_names()[0]))
             for name in self.official_names():
                 download(name, self.data_dir, known)
 

@@ -21,14 +21,14 @@ from envs.host.errors import UserError
 from envs.host.files import UNFINISHED, write_text
 from envs.host.locks import make_lock
 from envs.host.progress import say
-from envs.simulators.names import Setup
 from envs.simulators.physics import REFERENCE, has_other_physics
+from envs.simulators.task import TaskSetup
 from utils.runs.schedule import PhaseSettings
-from utils.settings.agent_lookup import AGENTS, AgentFile
+from utils.settings.agent_file import AGENTS, AgentFile
 from utils.settings.agent_source import collect_sources, fingerprint, git_commit, other_code, stored_name
 from utils.settings.identity import SEED_MARK, Identity, differences, digest
 from utils.settings.resolve import departures, flatten
-from utils.settings.world import require_same_spaces, space_changes
+from utils.settings.task_setup import require_same_spaces, space_changes
 from utils.storage.run_records import (
     FORMAT_VERSION,
     RECORD,
@@ -202,7 +202,7 @@ def agent_sources(config: PhaseSettings, agent: AgentFile) -> dict[str, bytes]:
 def _identity(config: ConfigDict, sources: dict[str, bytes], data: dict[str, Any]) -> Identity:
     settings = flatten(config.to_dict())
     identity = {name: value for name, value in settings.items() if name in IDENTITY or name.startswith("agent.")}
-    for name in (*(key.name for key in fields(Setup)), "uniform_warm_up"):
+    for name in (*(key.name for key in fields(TaskSetup)), "uniform_warm_up"):
         if identity[name] == SETTINGS[name].default:  # as in the runs from before it existed
             del identity[name]
     if data["shards"] == 1:

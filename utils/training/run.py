@@ -9,28 +9,28 @@ from typing import Protocol
 import numpy as np
 
 from agents.parts.types import Shapes
+from envs.data.data_source import DataSource
 from envs.data.robomimic_files import fitted_to
-from envs.data.sources import Source
 from envs.host.background import StopRequest
-from envs.host.endings import EXIT_CODES, Diverged, Ending, Failed, Stopped
+from envs.host.command_exit import EXIT_CODES, CommandExit, Diverged, Failed, Stopped
 from envs.host.progress import say
 from envs.simulators.environment import Environment
-from envs.simulators.names import Task
 from envs.simulators.physics import physics_warning
+from envs.simulators.task import Task
 from envs.simulators.trial import try_environment
-from utils.policies.evaluation import Evaluator, describe_score
-from utils.runs.first_agent import Starts, StartSettings
-from utils.runs.folder import RunFolder
-from utils.runs.logger import Journal, JournalSettings
+from utils.policies.evaluator import Evaluator, describe_score
+from utils.runs.agent_factory import AgentFactory, StartSettings
+from utils.runs.checkpoint_saver import CheckpointSaver
 from utils.runs.overview import describe_data
-from utils.runs.saving import Saver
+from utils.runs.run_folder import RunFolder
+from utils.runs.run_logger import LoggerSettings, RunLogger
 from utils.runs.schedule import phases
-from utils.settings.agent_lookup import AgentFile
+from utils.settings.agent_file import AgentFile
 from utils.storage.csv_logs import read_rows
 from utils.storage.run_records import mujoco_versions
 from utils.training.block_trainee import trainee_class
 from utils.training.offline_data import OfflineData
-from utils.training.online_data import Experience
+from utils.training.online_buffer import OnlineBuffer
 from utils.training.supervisor import Supervisor
 from utils.training.trainer import Trainer, TrainerSettings
 
@@ -56,7 +56,7 @@ class EvaluationSettings(Protocol):
     eval_workers: int
 
 
-class RunSettings(TrainerSettings, StartSettings, JournalSettings, EvaluationSettings, Protocol):
+class RunSettings(TrainerSettings, StartSettings, LoggerSettings, EvaluationSettings, Protocol):
     """Those of the parts that it builds, and its own."""
 
     task: int | None
@@ -71,8 +71,8 @@ def _make_evaluator(config: EvaluationSettings, task: Task) -> Evaluator | None:
     return Evaluator(task, config.sparse, config.seed, *sizes) if config.eval_episodes else None
 
 
-def data_source(config: DataSettings, task: Task) -> Source:
-    return Source(task, config.dataset, Path(config.data_dir).expanduser(), config.generate_episodes)
+def data_source(config: DataSettings, task: Task) -> DataSource:
+    return DataSource(task, config.dataset, Path(config.data_dir).expanduser(), config.generate_episodes)
 
 
 def open_environment(config: DataSettings, task: Task, rerun: str) -> Environment | None:
@@ -100,15 +100,15 @@ class Run:
     def __init__(self, config: RunSettings, file: AgentFile, data: OfflineData, folder: RunFolder) -> None:
         self._config, self._file, self._data, self._folder = config, file, data, folder
         self._shapes = Shapes(data.spaces.observation_dim, data.spaces.action_dim, config.horizon_length)
-        self._journal = Journal(folder, config)
-        self._saver = Saver(folder, config.offline_steps, config.save_minutes)
+        self._journal = RunLogger(folder, config)
+        self._saver = CheckpointSaver(folder, config.offline_steps, config.save_minutes)
         if config.task and (warning := physics_warning(mujoco_versions(folder.record))):
             say(warning)
 
     def is_finished(self) -> bool:
         status = self._folder.status
         if status["state"] == "diverged" and not self._config.resume:
-            raise Ending(
+            raise CommandExit(
                 "diverged", f"This run ended before. {status['error']} {self._folder.other_code_note()}".strip()
             )
         return status["state"] == "finished" and status["step"] >= phases(self._config)[-1].end
@@ -122,8 +122,8 @@ class Run:
             evaluator = _make_evaluator(config, env.task if env else task)
             counts, standardiser = self._data.open(statistics=config.standardize_observations)
             say("\n".join([describe_data(self._folder.data, counts, task), *self._data.understanding()]))
-            starts = Starts(config, self._file, self._shapes, standardiser)
-            trainee = trainee_class()(config, starts, self._data, Experience(env, self._shapes, config.seed))
+            starts = AgentFactory(config, self._file, self._shapes, standardiser)
+            trainee = trainee_class()(config, starts, self._data, OnlineBuffer(env, self._shapes, config.seed))
             supervisor = Supervisor(trainee, evaluator, self._journal, self._saver, stop)
             supervisor.begin(checkpoint)
             trainer = Trainer(config, trainee, supervisor)
@@ -145,13 +145,13 @@ class Run:
         """After the status says finished, so that a kill in here costs nothing."""
         blank = np.zeros(self._shapes.observation_dim, np.float32)
         standardiser = {"mean": blank, "std": blank} if self._config.standardize_observations else {}
-        self._saver.trim(self._config.keep, Starts(self._config, self._file, self._shapes, standardiser))
+        self._saver.trim(self._config.keep, AgentFactory(self._config, self._file, self._shapes, standardiser))
         for row in read_rows(self._folder.path / "eval.csv")[-1:]:
             say(f"Score   {describe_score(row)} at step {int(row['step']):,}")
         say(f"Folder  {self._folder.path}\nCurve   {self._folder.path / 'curve.png'}")
 
     def _end_early(self, error: BaseException, expects_requeue: bool) -> None:
-        state = error.state if isinstance(error, Ending) else "failed"
+        state = error.state if isinstance(error, CommandExit) else "failed"
         with contextlib.suppress(OSError):  # the disk may be full
             self._saver.wait()
         with contextlib.suppress(OSError):
@@ -166,6 +166,6 @@ class Run:
         steps = self._saver.shelf.steps()
         saved = f"The checkpoint of step {steps[-1]:,} is kept." if steps else "There is no checkpoint yet."
         if isinstance(error, Stopped):
-            raise Ending(state, f"Stopped. {saved} Run the same command to go on.")
+            raise CommandExit(state, f"Stopped. {saved} Run the same command to go on.")
         if isinstance(error, OSError) and error.errno in DISK_FULL:
             raise Failed(f"Can't write to {self._folder.path}: {error.strerror}. {saved} Make room, and run it again.")

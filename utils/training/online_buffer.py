@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from agents.parts.types import Shapes
-from envs.data.transitions import Dataset
+from envs.data.datasets import Dataset
 from envs.host.background import in_background
 from envs.host.progress import say
 from envs.simulators.environment import Environment
-from envs.simulators.names import Setup
 from envs.simulators.seeds import episode_seed
-from utils.compute.replay import FIELDS, Store, empty_dataset, padded
+from envs.simulators.task import TaskSetup
+from utils.compute.replay_buffer import FIELDS, ReplayBuffer, empty_dataset, padded
 from utils.storage.checkpoints import Checkpoint
 
 # Room at first, which doubles when it runs out. It must not depend on --online_steps: the store's shape is part of the
@@ -26,12 +26,12 @@ T = TypeVar("T")
 Choose = Callable[[np.ndarray], jax.Array | np.ndarray]  # from an observation to a flat chunk
 
 
-class Experience:
+class OnlineBuffer:
     """The host keeps its own copy of `store`, so a checkpoint never has to read it back from the device."""
 
     def __init__(self, env: Environment | None, shapes: Shapes, seed: int) -> None:
         self._env, self._shapes, self._seed = env, shapes, seed
-        self._setup, self._has_warned = env.task.setup if isinstance(env, Environment) else Setup(), False
+        self._setup, self._has_warned = env.task.setup if isinstance(env, Environment) else TaskSetup(), False
         rows = min(FIRST_ROWS, FIRST_BYTES // (4 * (shapes.observation_dim + shapes.action_dim + 4)))
         self._data = empty_dataset(shapes, rows, rows)
         self.size = self._episodes = 0  # transitions, and finished episodes
@@ -41,10 +41,10 @@ class Experience:
         self._observed = -1  # the latest episode that `observe` began
 
     @functools.cached_property
-    def store(self) -> Store:
+    def store(self) -> ReplayBuffer:
         """Uploaded when it is first needed, which on a resume is after `restore`."""
         arrays = {name: jnp.array(getattr(self._data, name)) for name in FIELDS}
-        return Store(**arrays, size=jnp.array(np.int32(self.size)))
+        return ReplayBuffer(**arrays, size=jnp.array(np.int32(self.size)))
 
     @property
     def _row(self) -> int:
@@ -58,7 +58,7 @@ class Experience:
     def _reset(self) -> np.ndarray:
         return self._simulator().reset(episode_seed(self._seed, "online", self._episodes))
 
-    def collect(self, choose: Choose, limit: int, enough: Callable[[], bool] = lambda: False) -> Store:
+    def collect(self, choose: Choose, limit: int, enough: Callable[[], bool] = lambda: False) -> ReplayBuffer:
         """Steps `limit` times, to the end of the chunk or the episode, or until `enough`. For `run_updates`."""
         first = self.size
         if len(self._chunk) == 0:
@@ -78,7 +78,7 @@ class Experience:
                 break
         return self._as_fresh(first)
 
-    def collect_while_learning(self, choose: Choose, limit: int, learn: Callable[[Store], T]) -> T:
+    def collect_while_learning(self, choose: Choose, limit: int, learn: Callable[[ReplayBuffer], T]) -> T:
         """`learn(collect(...))` in parts, so that the simulator goes on during the updates. Returns the last result.
 
         A chunk's actions are all chosen at its start, so how it is divided changes nothing.
@@ -122,11 +122,11 @@ class Experience:
         self._data.terminals[self.size - 1] = True
         self._episodes, self._episode_start, self._chunk = self._episodes + 1, self.size, self._chunk[:0]
 
-    def _as_fresh(self, first: int) -> Store:
+    def _as_fresh(self, first: int) -> ReplayBuffer:
         horizon, count, row = self._shapes.horizon, self.size - first, self._data.rows[first]
         arrays = {name: padded(getattr(self._data, name)[first : self.size], horizon) for name in FIELDS[1:]}
         observations = padded(self._data.observations[row : row + count + 1], horizon + 1)
-        return Store(observations=observations, size=np.int32(count), **arrays)  # type: ignore[arg-type]
+        return ReplayBuffer(observations=observations, size=np.int32(count), **arrays)  # type: ignore[arg-type]
 
     def take_metrics(self) -> dict[str, float]:
         """Means over the episodes that ended since the last call."""

@@ -9,16 +9,24 @@ import pytest
 
 from tests.helpers import ROOT, as_argv, assert_same_result, run, train
 
-# A line for each module of 76a4d62: its public names, with their arguments. An = marks one that has a default.
-RELEASED = dict(line.split(" ", 1) for line in (ROOT / "tests/fixtures/released_names.txt").read_text().splitlines())
+# A line for each module of each release: its public names, with their arguments. An = marks one that has a default.
+RELEASED = {
+    (file.stem.rpartition("_")[2], line.split()[0]): line.split()[1:]
+    for file in sorted((ROOT / "tests/fixtures").glob("released_names_*.txt"))
+    for line in file.read_text().splitlines()
+}
+# Internal parts that no longer exist in any form, and so have no stand-in.
+GONE = ("envs.host.old_paths",)
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize("path", RELEASED)
-def test_released_names_import_and_take_their_arguments(path):
+@pytest.mark.parametrize(("release", "path"), [key for key in RELEASED if key[1] not in GONE])
+def test_released_names_import_and_take_their_arguments(release, path):
     module = importlib.import_module(path)
-    for entry in RELEASED[path].split():
+    for entry in RELEASED[release, path]:
         name, is_called, listed = entry.rstrip(")").partition("(")
+        if f"{path}.{name.partition('.')[0]}" in GONE:
+            continue
         found = operator.attrgetter(name)(module)
         if is_called:
             signature, theirs = inspect.signature(found), list(filter(None, listed.split(",")))
@@ -33,8 +41,8 @@ def test_an_old_path_warns_its_importer_and_is_the_same_module(tmp_path):
         "import utils.config\n"
         "from envs import datasets\n"
         "from utils.training import Trainer\n"
-        "import envs.data.dataset, utils.settings.resolve\n"
-        "assert utils.config is utils.settings.resolve and datasets is envs.data.dataset\n"
+        "import envs.data.dataset_file, utils.settings.resolve\n"
+        "assert utils.config is utils.settings.resolve and datasets is envs.data.dataset_file\n"
         "assert utils.config.__spec__.name == 'utils.settings.resolve'\n"
     )
     said = run(sys.executable, tmp_path / "mine.py").stderr

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Protocol
 from envs.host.errors import command
 from envs.host.progress import say
 from utils.compute.jax_setup import on_cpu
-from utils.policies.evaluation import Evaluation, describe_score
-from utils.runs.folder import RunFolder
+from utils.policies.evaluator import Evaluation, describe_score
 from utils.runs.live_curve import LiveCurve
 from utils.runs.plots import MEAN_LOSSES
+from utils.runs.run_folder import RunFolder
 from utils.runs.schedule import PhaseSettings, phase_name, phases
 from utils.runs.wandb_mirror import WandbMirror
 from utils.storage.checkpoints import Checkpoint
-from utils.storage.csv_logs import CsvLog, Row, read_rows
+from utils.storage.csv_logs import CsvLog, LogRow, read_rows
 
 if TYPE_CHECKING:
     from utils.runs.tensorboard_mirror import TensorBoardMirror
@@ -22,13 +22,13 @@ if TYPE_CHECKING:
 LONG_HOURS = 2  # on a CPU, a run beyond this gets a warning
 
 
-class JournalSettings(PhaseSettings, Protocol):
+class LoggerSettings(PhaseSettings, Protocol):
     wandb: bool
     tensorboard: bool
 
 
-class Journal:
-    def __init__(self, run: RunFolder, config: JournalSettings) -> None:
+class RunLogger:
+    def __init__(self, run: RunFolder, config: LoggerSettings) -> None:
         self._run, self._config, self.folder = run, config, run.path
         self._mirror: WandbMirror | None = None
         self._board: TensorBoardMirror | None = None
@@ -59,7 +59,7 @@ class Journal:
         """Of training so far, over all restarts."""
         return time.monotonic() - self._origin
 
-    def _row(self, step: int, metrics: dict[str, float]) -> Row:
+    def _row(self, step: int, metrics: dict[str, float]) -> LogRow:
         return {
             "step": step,
             "phase": phase_name(self._config, step),
@@ -76,7 +76,7 @@ class Journal:
             self._means.append({"step": step, "phase": row["phase"]} | mean_losses)
         self._pass_on("train", row, [])
 
-    def _pass_on(self, section: str, row: Row, videos: list[Path]) -> None:
+    def _pass_on(self, section: str, row: LogRow, videos: list[Path]) -> None:
         self.curve.is_stale = True
         if self._mirror:
             self._mirror.log(section, row, videos)

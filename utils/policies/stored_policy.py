@@ -12,9 +12,9 @@ from envs.host.errors import UserError
 from envs.host.values import read_value
 from envs.simulators.environment import Spaces
 from utils.policies.export import without_optimiser
-from utils.settings.agent_lookup import load_stored_agent
-from utils.settings.world import stored_spaces
-from utils.storage.checkpoints import Shelf, named_arrays, read_checkpoint
+from utils.settings.agent_file import load_stored_agent
+from utils.settings.task_setup import stored_spaces
+from utils.storage.checkpoints import CheckpointFolder, named_arrays, read_checkpoint
 from utils.storage.run_records import read_record
 
 
@@ -27,7 +27,7 @@ class StoredPolicy(NamedTuple):
 
 def load_policy(folder: Path, which: str = "last") -> StoredPolicy:
     """The agent is whole, unless the run kept only its parameters. Then its `opt_states` are empty."""
-    record, shelf = read_record(folder), Shelf(folder)
+    record, shelf = read_record(folder), CheckpointFolder(folder)
     config = record["config"]
     steps = [step for step in shelf.steps() if step >= 0]  # before that there is only a flow
     if not steps:

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from agents.parts.types import Array, Batch, Key, Shapes
-from envs.data.transitions import Dataset
+from envs.data.datasets import Dataset
 
 FIELDS = tuple(field.name for field in fields(Dataset))
 LOOK_AHEAD, NEGLIGIBLE = 128, 1e-7  # for returns-to-go: the steps summed at a time, and the weight at which they end
 
 
-class Store(NamedTuple):
+class ReplayBuffer(NamedTuple):
     """A `Dataset` on the device. The arrays may be longer than `size`, so that their shapes never change."""
 
     observations: Array
@@ -28,7 +28,7 @@ class Store(NamedTuple):
     size: Array
 
 
-def move_to_device(data: Dataset, capacity: tuple[int, int] | None = None, consume: bool = False) -> Store:
+def move_to_device(data: Dataset, capacity: tuple[int, int] | None = None, consume: bool = False) -> ReplayBuffer:
     """`capacity` is (rows, transitions). `consume` empties `data` an array at a time, so it is never held twice."""
     arrays = {"size": jnp.asarray(np.int32(len(data)))}
     for name in FIELDS:
@@ -38,7 +38,7 @@ def move_to_device(data: Dataset, capacity: tuple[int, int] | None = None, consu
         if capacity:
             array = padded(array, capacity[name != "observations"])
         arrays[name] = jax.device_put(array).block_until_ready()
-    return Store(**arrays)
+    return ReplayBuffer(**arrays)
 
 
 def padded(array: np.ndarray, length: int) -> np.ndarray:
@@ -60,17 +60,17 @@ def empty_dataset(shapes: Shapes, rows: int, transitions: int) -> Dataset:
     )
 
 
-def empty_store(shapes: Shapes) -> Store:
+def empty_buffer(shapes: Shapes) -> ReplayBuffer:
     """The online half, where there is no online phase."""
     return jax.device_put(no_transitions(shapes))
 
 
-def no_transitions(shapes: Shapes) -> Store:
+def no_transitions(shapes: Shapes) -> ReplayBuffer:
     """The `fresh` of an offline update."""
-    return Store(**vars(empty_dataset(shapes, shapes.horizon + 1, shapes.horizon)), size=np.int32(0))  # type: ignore[arg-type]
+    return ReplayBuffer(**vars(empty_dataset(shapes, shapes.horizon + 1, shapes.horizon)), size=np.int32(0))  # type: ignore[arg-type]
 
 
-def insert(store: Store, fresh: Store) -> Store:
+def insert(store: ReplayBuffer, fresh: ReplayBuffer) -> ReplayBuffer:
     """Writes the first `fresh.size` of these transitions, all of one episode, past `store.size`, which stays."""
     offsets = jnp.arange(len(fresh.observations))
     rows = jnp.where((offsets <= fresh.size) & (fresh.size > 0), fresh.rows[0] + offsets, len(store.observations))
@@ -83,7 +83,7 @@ def insert(store: Store, fresh: Store) -> Store:
 
 
 def draw_starts(
-    offline: Store, online: Store, key: Key, count: int, horizon: int, offline_share: float | None
+    offline: ReplayBuffer, online: ReplayBuffer, key: Key, count: int, horizon: int, offline_share: float | None
 ) -> Array:
     """Where windows start, numbering the offline transitions and then the online ones."""
     end = offline.size + online.size - horizon + 1
@@ -94,18 +94,20 @@ def draw_starts(
     return jax.random.randint(key, (count,), low, high)
 
 
-def _steps(offline: Store, online: Store, index: Array, read: Callable[[Store, Array], Array]) -> Array:
+def _steps(
+    offline: ReplayBuffer, online: ReplayBuffer, index: Array, read: Callable[[ReplayBuffer, Array], Array]
+) -> Array:
     """`read(store, index)` from whichever store has each index."""
     old = read(offline, jnp.clip(index, 0, len(offline.rows) - 1))
     new = read(online, jnp.clip(index - offline.size, 0, len(online.rows) - 1))
     return jnp.where(jnp.expand_dims(index < offline.size, range(index.ndim, old.ndim)), old, new)
 
 
-def _column(offline: Store, online: Store, index: Array, name: str) -> Array:
+def _column(offline: ReplayBuffer, online: ReplayBuffer, index: Array, name: str) -> Array:
     return _steps(offline, online, index, lambda store, at: getattr(store, name)[at])
 
 
-def read_windows(offline: Store, online: Store, starts: Array, horizon: int, discount: float) -> Batch:
+def read_windows(offline: ReplayBuffer, online: ReplayBuffer, starts: Array, horizon: int, discount: float) -> Batch:
     """The offline data ends with an episode's end, so a window over the seam is invalid like any other such window."""
     index = starts[:, None] + jnp.arange(horizon)
     column = partial(_column, offline, online, index)
@@ -129,7 +131,7 @@ def read_windows(offline: Store, online: Store, starts: Array, horizon: int, dis
     )
 
 
-def _returns_to_go(offline: Store, online: Store, starts: Array, discount: float) -> Array:
+def _returns_to_go(offline: ReplayBuffer, online: ReplayBuffer, starts: Array, discount: float) -> Array:
     """Summed when they are asked for. Stored ones would cost every agent, and change with each online step."""
 
     def add_block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -7,18 +7,18 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from envs.data.sources import KINDS, locate
+from envs.data.data_source import KINDS, locate
 from envs.host.errors import UserError
 from envs.host.values import show
-from envs.simulators.names import ROBOMIMIC, Setup, Task, parse_task
 from envs.simulators.spaces import Spaces
+from envs.simulators.task import ROBOMIMIC, Task, TaskSetup, parse_task
 
 
 def with_setup(task: Task, settings: Any) -> Task:
     """`settings` is a config. One that an earlier release stored lacks these, and ran with their defaults."""
-    given = {key.name: settings[key.name] for key in fields(Setup) if key.name in settings}
+    given = {key.name: settings[key.name] for key in fields(TaskSetup) if key.name in settings}
     given |= {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
-    return replace(task, setup=Setup(**given))
+    return replace(task, setup=TaskSetup(**given))
 
 
 def from_dataset(given: Mapping[str, Any]) -> dict[str, Any]:

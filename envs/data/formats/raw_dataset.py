@@ -12,7 +12,7 @@ from envs.host.npz import BLOCK_ROWS
 Episode = dict[str, np.ndarray]
 
 
-class Unreadable(Exception):
+class UnreadableFile(Exception):
     """What is wrong with the file, and the remedy. The caller adds its path."""
 
 
@@ -48,7 +48,7 @@ class Column(NamedTuple):
         return np.concatenate([np.empty((0, self.width), self.dtype), *self.blocks(self.shape[0])])
 
 
-class Recorded(NamedTuple):
+class RecordedEnvironment(NamedTuple):
     """What a file says of the environment that made it."""
 
     name: str = ""
@@ -58,7 +58,7 @@ class Recorded(NamedTuple):
 
 
 @dataclass
-class Table:
+class RawDataset:
     format: str
     columns: dict[str, Column]
     terminals_mean: str = "unclear"  # or true_end, or goal: a return's end, after which the episode goes on
@@ -66,7 +66,7 @@ class Table:
     names: dict[str, str] = field(default_factory=dict)  # the file's own, for the columns that it calls otherwise
     ignored: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    recorded: Recorded = Recorded()
+    recorded: RecordedEnvironment = RecordedEnvironment()
     generated: dict[str, Any] | None = None
 
 
@@ -77,14 +77,16 @@ def end_to_end(episodes: Iterable[tuple[str, Episode]]) -> dict[str, Column]:
         steps = len(episode["actions"])
         episode = episode | {"timeouts": np.arange(steps) == steps - 1}
         if pieces and episode.keys() != pieces.keys():
-            raise Unreadable(f"{name} has other arrays than the episodes before it. Keep one dataset in a file.")
+            raise UnreadableFile(f"{name} has other arrays than the episodes before it. Keep one dataset in a file.")
         for column, array in episode.items():
             earlier = pieces.setdefault(column, [])
             if len(array) != steps or (earlier and array.shape[1:] != earlier[0].shape[1:]):
-                raise Unreadable(f"{name} has {steps} actions, but `{column}` of shape {array.shape}. Mend or drop it.")
+                raise UnreadableFile(
+                    f"{name} has {steps} actions, but `{column}` of shape {array.shape}. Mend or drop it."
+                )
             earlier.append(array)
     if not pieces:
-        raise Unreadable("no episodes. Fetch or record it again.")
+        raise UnreadableFile("no episodes. Fetch or record it again.")
     return {
         column: Column((sum(map(len, arrays)), *arrays[0].shape[1:]), arrays[0].dtype, arrays.__iter__)
         for column, arrays in pieces.items()
