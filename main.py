@@ -35,8 +35,11 @@ def main(argv: Sequence[str]) -> None:
 
 
 def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
-    """Returns the run's folder."""
-    # Imported here, so that --help and a mistyped flag don't wait for JAX and the simulator.
+    """Train or resume the run that the config describes, and return its folder.
+
+    `stop` hears the signals that stop a run. `rerun` is the user's command, which error messages quote.
+    """
+    # These are imported here, so that --help and a mistyped flag don't wait for JAX and the simulator.
     from utils.checks.contract import check_sde
     from utils.compute.jax_setup import configure_jax, require_given_gpu
     from utils.runs.agent_factory import check_start
@@ -44,8 +47,9 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
     from utils.runs.run_folder import RunFolder, agent_sources
     from utils.runs.schedule import phases
     from utils.training.run import Run, find_data, open_environment
+    from utils.training.training_loop import TrainingLoop
 
-    # The agent
+    # Load the agent, and set JAX up for it.
     agent = load_agent(config.agent_name)
     code = agent_sources(config, agent)
     configure_jax(config.deterministic, config.disable_jit, config.agent)
@@ -54,12 +58,12 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
     check_sde(agent, agent.keys(config))
     say(describe_run(config, agent))
 
-    # The environment and its data
+    # Open the environment, and find its data.
     task = with_setup(parse_task(config.env), config)
     env = open_environment(config, task, rerun)
     data = find_data(config, task, env, rerun)
 
-    # The run's folder: the same settings, data and code lead to the same one
+    # The same settings, data and agent code lead to the same folder, so running a command again resumes its run.
     with RunFolder(config, agent, code, data.describe()) as folder:
         run = Run(config, agent, data, folder)
         if run.is_finished():
@@ -67,10 +71,12 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
         else:
             say(f"Folder  {folder.path}")
             pretrain, offline, online = phases(config)
-            with run.training(task, env, stop) as trainer:
-                trainer.train(pretrain)
-                trainer.train(offline)
-                trainer.train(online)
+            with run:
+                loop: TrainingLoop = run.start(task, env, stop)
+                loop.train(pretrain)
+                loop.train(offline)
+                loop.train(online)
+                run.finish(loop)
         run.conclude()
     return folder.path
 

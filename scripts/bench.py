@@ -1,6 +1,7 @@
 """Measures speed and memory on this machine, or checks that it is ready for a sweep.
 
   agents      each agent's compile, update and action at the paper's size (the default)
+  loop        the host's time to dispatch an update, and how well a simulator overlaps with updates
   simulation  evaluation, online steps, work beside training, and where a whole run's time goes
   data        loading 1M and 10M transitions, and the wait for shards; needs 6 GB of disk and of memory
   gpu         kernels, waits and memory, as XLA's GPU compiler counts them; needs no GPU, and takes no times
@@ -26,12 +27,13 @@ from envs.host.machine import usable_cores
 from envs.host.progress import say
 from envs.host.values import reader, to_json
 from envs.host.workers import Worker
+from utils import bench
 from utils.bench.gpu_compiler import CARDS, CardName
 from utils.bench.gpu_counts import COUNTED
 from utils.settings.flags import parse_flags
 from utils.settings.resolve import resolve
 
-PARTS = ("agents", "simulation", "data", "gpu", "check")
+PARTS = ("agents", "loop", "simulation", "data", "gpu", "check")
 COLUMNS = ("compile_s", "warm_s", "update_ms", "action_ms", "peak_gb", "gflop", "kernels", "of_peak", "run_hours")
 GPU_COLUMNS = ("gflop", *COUNTED, "memory_bytes")
 
@@ -50,7 +52,7 @@ def make_parser() -> Parser:
 
 def in_new_process(module: str, function: str, *args: Any) -> Any:
     """Calls a function of utils.bench in a new process. This one never touches the device."""
-    worker = Worker(importlib.import_module, f"utils.bench.{module}")
+    worker = Worker(importlib.import_module, f"{bench.__name__}.{module}")  # Installed, its name is longer.
     try:
         return worker.call(function, *args)
     finally:
@@ -85,6 +87,13 @@ def bench_agents(options: argparse.Namespace, flags: dict[str, str]) -> dict[str
     return result
 
 
+def bench_loop(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, Any]:
+    flags = flags | {"agent": (options.agents or ["qam"])[0]}
+    result = in_new_process("loop", "measure_loop", flags, options.seconds)
+    show(result)
+    return result
+
+
 def bench_simulation(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, Any]:
     flags = flags | {"agent": (options.agents or ["qam"])[0]}
     result = in_new_process("simulation", "measure_simulation", flags, options.episodes, options.seconds)
@@ -111,13 +120,13 @@ def bench_data(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, 
 
 def bench_gpu(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, Any]:
     def line(name: str, card: str, cells: Sequence[str]) -> None:
-        say(f"{name:<16}{card:<6}" + "".join(f"{cell:>14}" for cell in cells))
+        say(f"{name:<18}{card:<6}" + "".join(f"{cell:>14}" for cell in cells))
 
     result: dict[str, Any] = {}
     for agent, card in itertools.product(options.agents or PAPER_AGENTS, options.cards):
         counts = in_new_process("gpu", "measure_gpu", flags | {"agent": agent}, card)
         if not result:
-            say("Counts from XLA's GPU compiler, not times. An agent's line is for one offline update.")
+            say("Counts from XLA's GPU compiler, not times. An agent's line is for one training step.")
             line("", "card", GPU_COLUMNS)
         calls = {f"  {name}": x for name, x in counts.items() if isinstance(x, dict)}
         for name, row in ({Path(agent).stem: counts} | calls).items():
@@ -152,7 +161,9 @@ def main(argv: Sequence[str]) -> int:
         raise UserError("The benchmark always has cube-triple's shapes. Drop --env, --task and --horizon_length.")
     for agent in options.agents or ():
         resolve(flags | {"agent": agent, "env": "cube-triple-play"})
-    benches = dict(zip(PARTS, (bench_agents, bench_simulation, bench_data, bench_gpu, bench_check), strict=True))
+    benches = dict(
+        zip(PARTS, (bench_agents, bench_loop, bench_simulation, bench_data, bench_gpu, bench_check), strict=True)
+    )
     results = {part: benches[part](options, flags) for part in options.parts or ["agents"]}
     if options.json:
         write_text(options.json, to_json(results) + "\n")

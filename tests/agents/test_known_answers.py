@@ -8,7 +8,7 @@ import pytest
 from envs.data.datasets import Dataset
 from tests.agents.names import ALL_AGENTS
 from utils.checks.toy_problems import ToyTrainer, bandit, better_mode_share, two_mode_bandit
-from utils.compute.fused_loop import diagnose
+from utils.compute.learner import diagnose
 from utils.compute.replay_buffer import empty_buffer, move_to_device
 from utils.settings.agent_file import load_agent
 

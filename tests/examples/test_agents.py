@@ -15,7 +15,7 @@ from tests.agents.test_known_answers import chain
 from tests.helpers import ROOT
 from utils.checks.contract import Contract
 from utils.checks.toy_problems import ToyTrainer, bandit, random_dataset
-from utils.compute.fused_loop import sample
+from utils.compute.learner import draw_batch
 from utils.compute.replay_buffer import move_to_device
 from utils.settings.agent_file import AgentFile, load_agent
 
@@ -58,7 +58,7 @@ def test_the_annealed_agent_is_qam_at_each_moments_temperature():
     agent = annealed.agent_class.create(jax.random.PRNGKey(0), shapes, annealed.config_class(**keys, inv_temp=2.0))
     at_one = plain.agent_class.create(jax.random.PRNGKey(0), shapes, plain.config_class(**keys, inv_temp=1.0))
     store = move_to_device(random_dataset(shapes, 60, episode=7))
-    batch, loss = sample(agent, store, store)[0], jax.jit(lambda agent, x: agent.loss(agent.params, x, agent.key))
+    batch, loss = draw_batch(agent, store, store), jax.jit(lambda agent, x: agent.loss(agent.params, x, agent.key))
     unit, agent = loss(at_one, batch).notes["adjoint_norm"], agent.replace(offline_steps=100)
     for step, inv_temp in {0: 0, 25: 0.5, 100: 2, 101: 5}.items():
         notes = loss(agent.replace(step=jnp.int32(step)), batch).notes
@@ -109,7 +109,7 @@ def test_with_that_head_no_critic_keeps_the_squared_error(name, monkeypatch):
 
     for head in (Head, type(agent.critic_head(agent.config))):
         monkeypatch.setattr(head, "error", note)
-    jax.eval_shape(lambda agent: agent.loss(agent.params, sample(agent, store, store)[0], agent.key), agent)
+    jax.eval_shape(lambda agent: agent.loss(agent.params, draw_batch(agent, store, store), agent.key), agent)
     regressions = [(101, 2)] * (2 if name in ("dsrl", "cgql_mse") else 1)
     assert fitted == regressions + [(1, 1)] * (name in ("fawac", "qflow"))  # whose V is fitted as one number
 

@@ -67,7 +67,7 @@ def measure_load(path: Path) -> dict[str, Any]:
     data = OfflineData([path], env, 1.0, False, SHAPES.horizon, interval=1)
     counts, _ = data.open(statistics=False)
     seconds, peak = time.perf_counter() - started, peak_host_memory() - before
-    kept = sum(array.nbytes for array in data.store_at(1, StopRequest()))
+    kept = sum(array.nbytes for array in data.buffer_at(1, StopRequest()))
     return {
         "transitions": counts["transitions"],
         "seconds": seconds,
@@ -82,7 +82,7 @@ def measure_shards(path: Path, turns: int) -> dict[str, Any]:
     data, stop, memory = synthetic_data([path] * turns), StopRequest(), []
     data.open(statistics=False)
     for step in range(1, turns + 1):
-        data.store_at(step, stop)
+        data.buffer_at(step, stop)
         time.sleep(PAPER_SECONDS_A_SHARD)
         memory.append(psutil.Process().memory_info().rss / 1e9)
     waiting = data.seconds_waited / (data.seconds_waited + turns * PAPER_SECONDS_A_SHARD)

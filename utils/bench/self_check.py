@@ -12,8 +12,7 @@ import numpy as np
 
 from envs.host.errors import UserError
 from utils.checks.toy_problems import ToyTrainer, better_mode_share, two_mode_bandit
-from utils.compute.blocks import uses_blocks
-from utils.compute.jax_setup import configure_jax, describe_device, require_given_gpu, unused_gpu_warning
+from utils.compute.jax_setup import configure_jax, describe_device, require_given_gpu, unused_gpu_warning, uses_gpu_form
 from utils.settings.agent_file import ROOT, load_agent
 from utils.storage.checkpoints import CheckpointFolder, read_checkpoint
 from utils.storage.run_records import find_runs
@@ -24,7 +23,7 @@ Verdict = tuple[bool, str]
 def describe_machine() -> str:
     configure_jax()
     build = jax.devices()[0].client.platform_version.replace("\n", " ")
-    loop = "blocks" if uses_blocks() else "a loop of any length"
+    loop = "the GPU's form of the loop" if uses_gpu_form() else "the CPU's form of the loop"
     return f"{describe_device()}; jax {jax.__version__} ({build}); Python {platform.python_version()}; {loop}"
 
 

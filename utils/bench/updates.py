@@ -1,11 +1,11 @@
-"""An agent's speed at the paper's size, in the real fused loop, on random data of cube-triple's shapes."""
+"""Times an agent's updates at the paper's size, through the real `Learner`, on random data of cube-triple's shapes."""
 
 import resource
 import statistics
 import sys
 import time
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -18,10 +18,9 @@ from agents.parts.config import AgentConfig
 from agents.parts.types import Array, Shapes
 from utils.bench.counting import kernel_count, product_flops
 from utils.checks.toy_problems import random_dataset
-from utils.compute.blocks import BLOCK, run_block, train_offline, uses_blocks
 from utils.compute.cpu_setup import configure_cpu
-from utils.compute.fused_loop import run_updates, sample
-from utils.compute.replay_buffer import empty_buffer, move_to_device, no_transitions
+from utils.compute.learner import Learner, training_step
+from utils.compute.replay_buffer import ReplayBuffer, empty_buffer, move_to_device
 from utils.settings.agent_file import load_agent
 from utils.settings.resolve import resolve
 
@@ -58,6 +57,15 @@ def new_agent(flags: dict[str, str]) -> tuple[ConfigDict, Agent]:
     return config, file.agent_class.create(jax.random.PRNGKey(0), SHAPES, file.keys(config))
 
 
+def random_offline_data() -> ReplayBuffer:
+    return move_to_device(random_dataset(SHAPES, 100_000, episode=1000))
+
+
+def train_and_wait(learner: Learner, updates: int) -> None:
+    learner.update(updates)
+    learner.wait()
+
+
 @jax.jit
 def chain_products(x: Array, weights: Array) -> Array:
     """Of a fixed length, so that a GPU never waits for the host in it."""
@@ -81,30 +89,20 @@ def measure_agent(flags: dict[str, str], cache: str, seconds: float) -> dict[str
     """With `seconds` at 0, only the time to trace and compile the loop, which is warm if `cache` has it."""
     jax.config.update("jax_compilation_cache_dir", cache)
     config, agent = new_agent(flags)
-    offline, online = move_to_device(random_dataset(SHAPES, 100_000, episode=1000)), empty_buffer(SHAPES)
-    started, a_call = time.perf_counter(), BLOCK if uses_blocks() else 1
-    if uses_blocks():
-        loop = run_block.lower(agent, offline, online, np.int32(1)).compile()
-    else:
-        loop = run_updates.lower(agent, online, offline, no_transitions(SHAPES), np.int32(1), np.False_).compile()
+    learner = Learner(agent, random_offline_data(), empty_buffer(SHAPES))
+    started = time.perf_counter()
+    compiled = learner.compile_step().result()
     result: dict[str, Any] = {"compile_s": time.perf_counter() - started}
     if not seconds:
         return result
 
-    def train(repeats: int) -> None:
-        nonlocal agent, online
-        agent, online = train_offline(agent, online, offline, repeats * a_call)
-
     def act(actions: int) -> None:
         for _ in range(actions):
-            np.asarray(agent.sample_actions(np.zeros(SHAPES.observation_dim, np.float32), agent.key))
+            learner.choose_actions(np.zeros(SHAPES.observation_dim, np.float32), uniformly=False)
 
-    update = jax.jit(lambda agent, offline: agent.update(sample(agent, offline, online)[0]))
-    result["gflop"], result["kernels"] = (
-        product_flops(update.trace(agent, offline)) / 1e9,
-        round(kernel_count(loop) / a_call),
-    )
-    result["update_ms"] = 1000 * seconds_each(train, seconds) / a_call
+    result["gflop"] = product_flops(training_step.trace(agent, learner.offline, learner.online)) / 1e9
+    result["kernels"] = round(kernel_count(compiled))
+    result["update_ms"] = 1000 * seconds_each(partial(train_and_wait, learner), seconds)
     result["action_ms"] = 1000 * seconds_each(act, seconds / 10)
     peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use") or peak_host_memory()
     updates = config.offline_steps + (config.online_steps - config.start_training) * config.utd_ratio

@@ -4,6 +4,8 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, get_args
 from unittest import mock
 
@@ -13,16 +15,18 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from agents.parts.base import TARGETS, Agent
-from agents.parts.types import Batch, Metrics, Params, Shapes
+from agents.parts.gpu_forms import for_gpu
+from agents.parts.types import Batch, Metrics, Params, Shapes, key_for
+from envs.host.command_exit import Diverged
 from envs.host.errors import UserError
 from envs.host.values import read_value
+from utils.checks.random_keys import find_reused_key
 from utils.checks.toy_problems import random_dataset
-from utils.compute.blocks import Chunk, run_chunk
-from utils.compute.fused_loop import run_updates, sample
-from utils.compute.packing import Packed
-from utils.compute.replay_buffer import empty_buffer, move_to_device, no_transitions
+from utils.compute.learner import Learner, draw_batch, explore, training_step
+from utils.compute.replay_buffer import empty_buffer, move_to_device
 from utils.policies.export import snapshot
 from utils.settings.agent_file import AgentFile
+from utils.storage.checkpoints import Checkpoint, named_arrays, read_checkpoint, write_checkpoint
 
 SHAPES = Shapes(observation_dim=3, action_dim=2, horizon=2)
 TINY = {
@@ -87,7 +91,7 @@ class Contract:
         return snapshot(agent.replace(opt_states=opt_states, state=agent.initial_state()))
 
     def _batch(self, agent: Agent) -> Batch:
-        return _sample(agent, self._offline, self._online)
+        return _draw_batch(agent, self._offline, self._online)
 
     def check_actions(self) -> None:
         """Actions are in range, for one observation and for a batch."""
@@ -164,7 +168,8 @@ class Contract:
     def _single_updates(self, first: Agent) -> list[Agent]:
         agents = [first]
         for _ in range(2 * math.lcm(2, *first.periods().values())):
-            agents.append(agents[-1].update(self._batch(agents[-1]))[0])
+            # Passing `measure` makes jit trace the loss anew, apart from the loop's trace. That exposes an impure loss.
+            agents.append(agents[-1].update(self._batch(agents[-1]), measure=True)[0])
         return jax.device_get(agents)
 
     def _beyond_rounding(self, gaps: dict[str, float]) -> dict[str, float]:
@@ -194,29 +199,65 @@ class Contract:
                 rested = _equal(old, new)
                 _require(rested == bool(after.step % periods.get(name, 1)), f"`{name}` did not keep to its period.")
 
-    def _loop_arguments(self, updates: int) -> tuple[Any, ...]:
-        counts = no_transitions(SHAPES), np.int32(updates), np.bool_(True)
-        return snapshot(self._agent), snapshot(self._online), self._offline, *jax.device_put(counts)
+    def _trained(self, first: Agent, updates: int) -> Agent:
+        """Return a copy of the agent after these updates, made by the `Learner` that a run would use."""
+        learner = Learner(snapshot(first), self._offline, self._online)
+        try:
+            learner.update(updates)
+            learner.wait()
+        except Diverged as error:
+            raise ContractViolation(f"A run would stop. {error}") from None
+        return learner.agent
 
     def check_fused_steps(self) -> None:
-        """Many updates in one call equal as many single ones, with no transfer to or from the host."""
-        arguments = self._loop_arguments(len(self._singly) - 1)
-        with jax.transfer_guard("disallow"):
-            fused, _, outcome = run_updates(*arguments)
-        for name, value in outcome.losses.items():
-            _require(np.isfinite(value), f"`{name}` is {value} at update {outcome.updates}, which would stop a run.")
+        """The training loop's updates have finite losses, and equal single calls of `update`."""
+        fused = self._trained(self._agent, len(self._singly) - 1)
         if gaps := self._beyond_rounding(_gaps(fused, self._singly[-1], 2e-5)):
             worst = max(gaps, key=gaps.__getitem__)
             raise ContractViolation(
-                f"The fused loop differs from single updates in {len(gaps)} arrays, "
+                f"The training loop differs from single updates in {len(gaps)} arrays, "
                 f"by {gaps[worst]:.2g} in `{worst}`, which rounding can't explain. Is `loss` pure?"
             )
 
+    def check_checkpoint(self) -> None:
+        """An agent that is saved and loaded again goes on training bit for bit as the original does."""
+        saved = self._trained(self._agent, 1)
+        with TemporaryDirectory() as folder:
+            path = Path(folder, "checkpoint.npz")
+            try:
+                write_checkpoint(path, Checkpoint({}, named_arrays("agent", saved)))
+                loaded = read_checkpoint(path).restore("agent", self._outline(self._config))
+            except (UserError, TypeError) as error:
+                raise ContractViolation(
+                    f"A run of this agent could not be resumed. {error} Keep only plain arrays in `state` and in the "
+                    "optimiser, and don't change their shapes or types in an update."
+                ) from None
+        _require(_equal(self._trained(loaded, 1), self._trained(saved, 1)), "The loaded agent trains differently.")
+
+    def check_random_keys(self) -> None:
+        """No random key is used twice, within one call or in two calls."""
+
+        def train_and_act(agent: Agent, batch: Batch) -> None:
+            for call in range(2):
+                agent = agent.replace(step=agent.step + 1)
+                agent.loss(agent.params, batch, key_for(agent.key, "loss", call))
+                agent.exploration_actions(agent.params, batch.observations, key_for(agent.key, "explore", call))
+            agent.sample_actions(batch.observations, key_for(agent.key, "act"))
+
+        places = find_reused_key(train_and_act, self._agent, self._batch(self._agent))
+        if places:
+            raise ContractViolation(
+                f"One key is used by {places[0]}, and again by {places[1]}, so their draws are not independent. "
+                "Give each its own part of jax.random.split(key), where `key` is the method's argument."
+            )
+
     def check_cuda(self) -> None:
-        """A GPU's loop lowers for CUDA, and never calls back to the host."""
+        """The training step and the policy lower for CUDA, and never call back to the host."""
+        observation = np.zeros(SHAPES.observation_dim, np.float32)
         try:
-            sent = Packed.of(Chunk.empty(self._agent.shapes))
-            jax.export.export(run_chunk, platforms=["cuda"])(self._agent, self._offline, self._online, sent, 1)
+            with for_gpu(True):
+                jax.export.export(training_step, platforms=["cuda"])(self._agent, self._offline, self._online)
+                jax.export.export(explore, platforms=["cuda"])(self._agent, observation, np.int32(0), np.False_)
         except (NotImplementedError, ValueError) as error:
             raise ContractViolation(
                 f"The update can't be exported. Is a jax.debug.print left in it? ({error})"
@@ -245,7 +286,7 @@ class Contract:
 
     def _program(self, config: Any) -> Any:
         def train_and_act(agent: Agent) -> Any:
-            batch, _ = sample(agent, self._offline, self._online)
+            batch = draw_batch(agent, self._offline, self._online)
             explored = agent.exploration_actions(agent.params, batch.observations, agent.key)
             scored = agent.sample_actions(batch.observations, agent.key)
             return agent.update(batch), scored, explored, agent.initial_state()
@@ -295,9 +336,7 @@ def _other_values(value: Any, kind: Any) -> Iterator[Any]:
             continue
 
 
-@jax.jit
-def _sample(agent: Agent, offline: Any, online: Any) -> Batch:
-    return sample(agent, offline, online)[0]
+_draw_batch = jax.jit(draw_batch)
 
 
 def _gradients_by_term(agent: Agent, batch: Batch) -> tuple[dict[str, Params], Metrics]:

@@ -8,7 +8,8 @@ import numpy as np
 from agents.parts.base import Agent
 from agents.parts.types import Shapes
 from envs.data.datasets import ACTION_LIMIT, Dataset
-from utils.compute.blocks import train_offline
+from envs.host.command_exit import Diverged
+from utils.compute import learner
 from utils.compute.replay_buffer import empty_buffer, move_to_device
 from utils.settings.agent_file import AgentFile
 
@@ -17,17 +18,21 @@ MODE, MODE_WIDTH = 0.5, 0.15
 
 
 class ToyTrainer:
-    """An agent with small networks, on one dataset."""
+    """Trains an agent with small networks on one dataset, through the same `Learner` as a real run."""
 
     def __init__(self, file: AgentFile, data: Dataset, horizon: int = 1, seed: int = 0, **keys: Any) -> None:
-        self._shapes = Shapes(data.observations.shape[1], data.actions.shape[1], horizon)
-        self.agent: Agent = file.agent_class.create(
-            jax.random.PRNGKey(seed), self._shapes, file.config_class(**SMALL | keys)
-        )
-        self._offline, self._online = move_to_device(data), empty_buffer(self._shapes)
+        shapes = Shapes(data.observations.shape[1], data.actions.shape[1], horizon)
+        self.agent: Agent = file.agent_class.create(jax.random.PRNGKey(seed), shapes, file.config_class(**SMALL | keys))
+        self._offline, self._online = move_to_device(data), empty_buffer(shapes)
 
     def train(self, updates: int) -> None:
-        self.agent, self._online = train_offline(self.agent, self._online, self._offline, updates)
+        trained = learner.Learner(self.agent, self._offline, self._online, int(self.agent.step))
+        try:
+            trained.update(updates)
+            trained.wait()
+        except Diverged as error:
+            raise FloatingPointError(str(error)) from None
+        self.agent = trained.agent
 
     def settled_actions(self, updates: int, rounds: int = 10, count: int = 500) -> np.ndarray:
         """A bandit's actions, from all through the second half of training: any one moment's policy is noisy."""

@@ -5,6 +5,7 @@ import logging
 import logging.handlers
 import os
 import platform
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from utils.compute.cpu_setup import configure_cpu
 
 CACHE_BYTES = 4 * 10**9
 DETERMINISTIC = "--xla_gpu_deterministic_ops=true"
+NEEDS_CUDA_13 = re.compile(r"\bG?B[123]00\b")  # NVIDIA's B200, GB200 and their kin. scripts/venv.sh has the same rule.
 
 
 def configure_jax(deterministic: bool = False, disable_jit: bool = False, keys: AgentConfig | None = None) -> None:
@@ -29,6 +31,10 @@ def configure_jax(deterministic: bool = False, disable_jit: bool = False, keys: 
     if deterministic:
         _add_xla_flags(DETERMINISTIC)
     jax.config.update("jax_disable_jit", disable_jit)
+    # JAX would keep XLA's autotuning results beside the compiled programs, but without its lock. Jobs that share them
+    # have died while compiling, and a --deterministic run would reuse kernels that other runs chose by timing.
+    if "JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES" not in os.environ:
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
     with contextlib.suppress(OSError):  # without a writable home, runs only compile more
         _share_compilations(threads)
 
@@ -80,6 +86,17 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def uses_gpu_form() -> bool:
+    """Whether to compute as on a GPU: one update in each call, with the forms in agents/parts/gpu_forms.py.
+
+    QAM_BLOCKS=1 or 0 selects the GPU's or the CPU's form on any device.
+    """
+    choice = os.environ.get("QAM_BLOCKS")
+    if choice in ("0", "1"):
+        return choice == "1"
+    return not on_cpu()
+
+
 def require_given_gpu() -> None:
     """Stops a job that would spend its GPU's hours on the CPU, where JAX goes after any error in a plugin."""
     if not was_given_a_gpu():
@@ -104,7 +121,7 @@ def _why_no_gpu(errors: list[Any]) -> str:
         if os.environ.get(name, "").startswith("cpu"):
             return f"{name}={os.environ[name]} is set, perhaps by the shell that submitted it. Unset that."
     if not has_gpu_build(sys.executable):
-        install = f"{sys.executable} -m pip install 'jax[cuda12]=={jax.__version__}'"
+        install = f"{sys.executable} -m {_install_cuda_build(nvidia_gpus())}"
         return f"this Python has no CUDA build of JAX. Run scripts/venv.sh --cuda, or: {install}"
     if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
         return "CUDA_VISIBLE_DEVICES hides every card. Leave that variable to Slurm."
@@ -126,8 +143,33 @@ def unused_gpu_warning() -> str:
         return ""
     return (
         f"This machine has a GPU ({gpus[0]}) that JAX can't use, so the run is on the CPU. "
-        f"Install JAX's CUDA build: pip install 'jax[cuda12]=={jax.__version__}'"
+        f"Install JAX's CUDA build: {_install_cuda_build(gpus)}"
     )
+
+
+def _install_cuda_build(gpus: list[str]) -> str:
+    build = "cuda13" if any(map(NEEDS_CUDA_13.search, gpus)) else "cuda12"
+    return f"pip install 'jax[{build}]=={jax.__version__}'"
+
+
+def old_cuda_warning(card: str, platform_version: str) -> str:
+    """Return a warning if this card is run by JAX's CUDA 12 build and needs the CUDA 13 one, or else nothing."""
+    if not NEEDS_CUDA_13.search(card) or not re.search(r"cuda 12", platform_version, re.IGNORECASE):
+        return ""
+    return (
+        f"Warning: on this card ({card}), the cuBLAS of JAX's CUDA 12 build can give wrong numbers without an error. "
+        "Run scripts/venv.sh --cuda13, or: pip uninstall jax-cuda12-plugin jax-cuda12-pjrt && "
+        f"{_install_cuda_build([card])}"
+    )
+
+
+def describe_computation() -> dict[str, str]:
+    """Return the facts about this process that change how a run rounds. config.json records them."""
+    return {
+        "device": describe_device(),
+        "loop": "gpu" if uses_gpu_form() else "cpu",
+        "matmul_precision": str(jax.config.values["jax_default_matmul_precision"] or "default"),
+    }
 
 
 def free_device_memory() -> int | None:

@@ -13,11 +13,12 @@ from agents.parts.types import Array, Batch, Key, Shapes
 from envs.data.datasets import Dataset
 
 FIELDS = tuple(field.name for field in fields(Dataset))
-LOOK_AHEAD, NEGLIGIBLE = 128, 1e-7  # for returns-to-go: the steps summed at a time, and the weight at which they end
+LOOK_AHEAD = 128  # Returns-to-go are summed this many steps at a time,
+NEGLIGIBLE = 1e-7  # until the discount has shrunk every later reward's weight below this.
 
 
 class ReplayBuffer(NamedTuple):
-    """A `Dataset` on the device. The arrays may be longer than `size`, so that their shapes never change."""
+    """A `Dataset` on the device. It holds `size` transitions, in arrays that may be longer so that they can fill up."""
 
     observations: Array
     rows: Array
@@ -28,15 +29,47 @@ class ReplayBuffer(NamedTuple):
     size: Array
 
 
+class Transition(NamedTuple):
+    """One step in the environment, on its way from the host to the online buffer."""
+
+    observation: np.ndarray
+    next_observation: np.ndarray
+    row: np.ndarray  # where `observation` goes in the buffer's observations; `next_observation` goes in the next row
+    action: np.ndarray
+    reward: np.ndarray
+    mask: np.ndarray
+    terminal: np.ndarray
+
+
+@partial(jax.jit, donate_argnames="buffer")
+def add_transition(buffer: ReplayBuffer, transition: Transition) -> ReplayBuffer:
+    """Return the buffer with one more transition. The arrays are donated, so they are changed in place."""
+    index = buffer.size
+    both_observations = jnp.stack([transition.observation, transition.next_observation])
+    return ReplayBuffer(
+        observations=jax.lax.dynamic_update_slice_in_dim(buffer.observations, both_observations, transition.row, 0),
+        rows=buffer.rows.at[index].set(transition.row),
+        actions=buffer.actions.at[index].set(transition.action),
+        rewards=buffer.rewards.at[index].set(transition.reward),
+        masks=buffer.masks.at[index].set(transition.mask),
+        terminals=buffer.terminals.at[index].set(transition.terminal),
+        size=index + 1,
+    )
+
+
 def move_to_device(data: Dataset, capacity: tuple[int, int] | None = None, consume: bool = False) -> ReplayBuffer:
-    """`capacity` is (rows, transitions). `consume` empties `data` an array at a time, so it is never held twice."""
+    """Copy a dataset to the device, padded to a `capacity` of (observations, transitions) if one is given.
+
+    With `consume`, each array is deleted from `data` as it is copied, so that the dataset is never in memory twice.
+    """
     arrays = {"size": jnp.asarray(np.int32(len(data)))}
     for name in FIELDS:
         array = getattr(data, name)
         if consume:
             delattr(data, name)
         if capacity:
-            array = padded(array, capacity[name != "observations"])
+            observations, transitions = capacity
+            array = padded(array, observations if name == "observations" else transitions)
         arrays[name] = jax.device_put(array).block_until_ready()
     return ReplayBuffer(**arrays)
 
@@ -61,60 +94,52 @@ def empty_dataset(shapes: Shapes, rows: int, transitions: int) -> Dataset:
 
 
 def empty_buffer(shapes: Shapes) -> ReplayBuffer:
-    """The online half, where there is no online phase."""
-    return jax.device_put(no_transitions(shapes))
-
-
-def no_transitions(shapes: Shapes) -> ReplayBuffer:
-    """The `fresh` of an offline update."""
-    return ReplayBuffer(**vars(empty_dataset(shapes, shapes.horizon + 1, shapes.horizon)), size=np.int32(0))  # type: ignore[arg-type]
-
-
-def insert(store: ReplayBuffer, fresh: ReplayBuffer) -> ReplayBuffer:
-    """Writes the first `fresh.size` of these transitions, all of one episode, past `store.size`, which stays."""
-    offsets = jnp.arange(len(fresh.observations))
-    rows = jnp.where((offsets <= fresh.size) & (fresh.size > 0), fresh.rows[0] + offsets, len(store.observations))
-    slots = jnp.where(offsets[:-1] < fresh.size, store.size + offsets[:-1], len(store.rows))
-    written = {
-        name: getattr(store, name).at[rows if name == "observations" else slots].set(getattr(fresh, name), mode="drop")
-        for name in FIELDS
-    }
-    return store._replace(**written)
+    """Return a small buffer with no transitions, to stand for the online data where there is no online phase."""
+    data = empty_dataset(shapes, shapes.horizon + 1, shapes.horizon)
+    return move_to_device(data)._replace(size=jnp.int32(0))
 
 
 def draw_starts(
     offline: ReplayBuffer, online: ReplayBuffer, key: Key, count: int, horizon: int, offline_share: float | None
 ) -> Array:
-    """Where windows start, numbering the offline transitions and then the online ones."""
+    """Draw the indices at which a batch's windows start. The online transitions are numbered after the offline ones.
+
+    With an `offline_share`, that share of the windows is offline and the rest online, if an online window exists.
+    """
     end = offline.size + online.size - horizon + 1
     if offline_share is None:
         return jax.random.randint(key, (count,), 0, end)
     from_online = (jnp.arange(count) >= round(offline_share * count)) & (online.size >= horizon)
-    low, high = jnp.where(from_online, offline.size, 0), jnp.where(from_online, end, offline.size - horizon + 1)
+    low = jnp.where(from_online, offline.size, 0)
+    high = jnp.where(from_online, end, offline.size - horizon + 1)
     return jax.random.randint(key, (count,), low, high)
 
 
-def _steps(
+def _read_either(
     offline: ReplayBuffer, online: ReplayBuffer, index: Array, read: Callable[[ReplayBuffer, Array], Array]
 ) -> Array:
-    """`read(store, index)` from whichever store has each index."""
+    """Return `read(buffer, index)` from whichever of the two buffers holds each index."""
     old = read(offline, jnp.clip(index, 0, len(offline.rows) - 1))
     new = read(online, jnp.clip(index - offline.size, 0, len(online.rows) - 1))
     return jnp.where(jnp.expand_dims(index < offline.size, range(index.ndim, old.ndim)), old, new)
 
 
 def _column(offline: ReplayBuffer, online: ReplayBuffer, index: Array, name: str) -> Array:
-    return _steps(offline, online, index, lambda store, at: getattr(store, name)[at])
+    return _read_either(offline, online, index, lambda buffer, at: getattr(buffer, name)[at])
 
 
 def read_windows(offline: ReplayBuffer, online: ReplayBuffer, starts: Array, horizon: int, discount: float) -> Batch:
-    """The offline data ends with an episode's end, so a window over the seam is invalid like any other such window."""
+    """Return the windows of `horizon` consecutive transitions that begin at `starts`.
+
+    A window that runs past the end of an episode is marked as not valid. The offline data ends where an episode ends,
+    so that also covers a window that runs from the offline data into the online data.
+    """
     index = starts[:, None] + jnp.arange(horizon)
     column = partial(_column, offline, online, index)
 
     def observations(index: Array, ahead: int) -> Array:
-        """`index` is [B, n]. With a flat one XLA would round an update otherwise, and stored runs would not repeat."""
-        return _steps(offline, online, index, lambda store, at: store.observations[store.rows[at] + ahead])
+        # The index keeps its shape [B, n]. A flat one makes XLA round differently, so stored runs would not repeat.
+        return _read_either(offline, online, index, lambda buffer, at: buffer.observations[buffer.rows[at] + ahead])
 
     rewards = column("rewards")
     return Batch(
@@ -132,7 +157,10 @@ def read_windows(offline: ReplayBuffer, online: ReplayBuffer, starts: Array, hor
 
 
 def _returns_to_go(offline: ReplayBuffer, online: ReplayBuffer, starts: Array, discount: float) -> Array:
-    """Summed when they are asked for. Stored ones would cost every agent, and change with each online step."""
+    """Return the discounted sum of the rewards from each start to the end of its episode.
+
+    XLA drops this for an agent that doesn't read it. Stored sums would cost every agent, and change online.
+    """
 
     def add_block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         first, total, weight = carry

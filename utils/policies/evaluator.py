@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from agents.parts.base import Agent
+from agents.parts.gpu_forms import for_gpu
 from agents.parts.types import Array, key_for
 from envs.host.machine import usable_cores
 from envs.host.progress import say
@@ -21,6 +22,7 @@ from envs.simulators.episode_pool import EpisodePool, EpisodeState
 from envs.simulators.seeds import episode_seed
 from envs.simulators.task import Task
 from envs.simulators.video import FRAME_SKIP, open_camera
+from utils.compute.jax_setup import uses_gpu_form
 from utils.storage.csv_logs import describe_score as describe_score
 
 
@@ -78,7 +80,8 @@ class Evaluator:
 
     def _evaluate(self, agent: Agent, step: int, video_folder: Path) -> Evaluation:
         started = time.perf_counter()
-        metrics, actions = self._run_episodes(agent, step)
+        with for_gpu(uses_gpu_form()):
+            metrics, actions = self._run_episodes(agent, step)
         videos = [video_folder / f"step{step}-episode{episode}.mp4" for episode in range(self._videos)]
         for episode, path in enumerate(videos):
             with self._while_open():
@@ -146,7 +149,8 @@ def run_episode(env: Environment, agent: Agent, seed: int) -> dict[str, np.ndarr
     actions: list[np.ndarray] = []
     steps: list[Step] = []
     while not (steps and steps[-1].done):
-        chunk = np.asarray(choose_actions(agent, observations[-1], key, np.int32(0), np.int32(len(steps))))
+        with for_gpu(uses_gpu_form()):
+            chunk = np.asarray(choose_actions(agent, observations[-1], key, np.int32(0), np.int32(len(steps))))
         if not np.isfinite(chunk).all():
             raise NonFiniteActions
         for action in chunk.reshape(-1, env.spaces.action_dim):

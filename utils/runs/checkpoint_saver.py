@@ -18,7 +18,7 @@ class CheckpointSaver:
     """Writes on a thread, one checkpoint at a time. An older one goes only once the newer is safely on the disk."""
 
     def __init__(self, run: RunFolder, offline_steps: int, minutes: float) -> None:
-        self.shelf, self._run = CheckpointFolder(run.path), run
+        self.checkpoints, self._run = CheckpointFolder(run.path), run
         self._offline_steps, self._seconds = offline_steps, 60 * minutes
         self._writing: Future[None] | None = None
         self.note_saved(None)
@@ -28,7 +28,7 @@ class CheckpointSaver:
 
     def latest(self) -> Checkpoint | None:
         """What to resume from. None only for a run that never saved."""
-        checkpoint = self.shelf.newest()
+        checkpoint = self.checkpoints.newest()
         if checkpoint is None and "checkpoint" not in self._run.status:
             return None
         if checkpoint is None or not checkpoint.facts["resumable"]:
@@ -50,26 +50,26 @@ class CheckpointSaver:
 
     def _write(self, checkpoint: Checkpoint) -> None:
         step = checkpoint.facts["step"]
-        write_checkpoint(self.shelf.path(step), checkpoint)
+        write_checkpoint(self.checkpoints.path(step), checkpoint)
         self._run.set_status("running", step=step, checkpoint=step)
-        self.shelf.prune(KEPT_WHILE_RUNNING, spared=self._offline_steps)
+        self.checkpoints.prune(KEPT_WHILE_RUNNING, spared=self._offline_steps)
 
     def wait(self) -> None:
         writing, self._writing = self._writing, None
         if writing:
             writing.result()
 
-    def trim(self, keep: str, starts: AgentFactory) -> None:
+    def apply_keep(self, keep: str, factory: AgentFactory) -> None:
         """Applies --keep to a finished run. Parameters stay for the end of each phase."""
         if keep == "none":
-            shutil.rmtree(self.shelf.folder, ignore_errors=True)
+            shutil.rmtree(self.checkpoints.folder, ignore_errors=True)
         elif keep == "params":
-            self.shelf.prune(1, spared=self._offline_steps)
-            unused = unused_targets(starts.outline(0))
-            for step in self.shelf.steps():
-                full = read_checkpoint(self.shelf.path(step))
+            self.checkpoints.prune(1, spared=self._offline_steps)
+            unused = unused_targets(factory.outline(0))
+            for step in self.checkpoints.steps():
+                full = read_checkpoint(self.checkpoints.path(step))
                 if not full.facts["resumable"]:
                     continue
                 names = [name for name in full.arrays if name.startswith("agent/") and name not in unused]
                 arrays = {name: full.arrays[name] for name in names if not name.startswith("agent/opt_states/")}
-                write_checkpoint(self.shelf.path(step), Checkpoint({"step": step, "resumable": False}, arrays))
+                write_checkpoint(self.checkpoints.path(step), Checkpoint({"step": step, "resumable": False}, arrays))

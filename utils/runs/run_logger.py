@@ -91,9 +91,14 @@ class RunLogger:
         self._pass_on("eval", row, evaluation.videos)
 
     def note_pace(self, step: int, seconds_an_update: float) -> None:
+        """Warn once if the rest of the run would take hours on this CPU. A pace of 0 means that it is not known yet."""
+        if not seconds_an_update:
+            return
         self._calls += 1
+        if self._calls != 4:  # The first calls are slower than the rest.
+            return
         hours = (phases(self._config)[-1].end - step) * seconds_an_update / 3600
-        if self._calls == 4 and hours > LONG_HOURS and on_cpu():  # the first calls are slower
+        if hours > LONG_HOURS and on_cpu():
             say(
                 f"At {1000 * seconds_an_update:.0f} ms an update on this CPU, this will take about {hours:.0f} hours."
                 f" Use a GPU, or see it learn in minutes: {command('train')} --preset=quickstart"

@@ -1,4 +1,7 @@
-"""When things happen in a run. Steps count offline updates, then environment steps; pre-training's are 0 or less."""
+"""When things happen in a run.
+
+Steps count the offline updates, and then the environment steps on top. Pre-training counts up to step 0.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -32,10 +35,11 @@ def phases(config: PhaseSettings) -> tuple[Phase, Phase, Phase]:
 
 
 def phase_name(config: PhaseSettings, step: int) -> str:
-    """Of the step that brought the count to `step`."""
-    return next(
-        (phase.name for phase in phases(config) if phase.start < step <= phase.end), "online" if step > 0 else "offline"
-    )
+    """Return the name of the phase whose work brought the count to `step`."""
+    for phase in phases(config):
+        if phase.start < step <= phase.end:
+            return phase.name
+    return "online" if step > 0 else "offline"
 
 
 def is_due(step: int, interval: int) -> bool:
@@ -43,11 +47,12 @@ def is_due(step: int, interval: int) -> bool:
 
 
 def next_due(step: int, intervals: list[int], end: int) -> int:
+    """Return the first multiple of any interval after `step`, or `end` if that comes sooner."""
     return min([end, *(step - step % interval + interval for interval in intervals if interval > 0)])
 
 
 class Schedule:
-    """What falls due at each step of a phase. All of it does at the phase's end."""
+    """Says at which steps of a phase to log, evaluate and save. All three happen at the phase's last step."""
 
     def __init__(self, config: ScheduleSettings, phase: Phase, shard_interval: int) -> None:
         self._config, self.phase, self._shard_interval = config, phase, shard_interval
@@ -66,24 +71,7 @@ class Schedule:
         return step == self.phase.end or is_due(step, self._config.save_interval)
 
     def next_due(self, step: int) -> int:
-        """No turn runs past this step."""
+        """Return the next step at which something is due: a log row, an evaluation, a checkpoint or a new shard."""
         config, end = self._config, self.phase.end
         intervals = [config.log_interval, config.eval_interval, config.save_interval, self._shard_interval]
         return next_due(step, intervals, min(end, self._warm_up_end) if self.is_warming_up(step) else end)
-
-
-class Pace:
-    """How many updates to put in a call. It changes no result, only how soon the host is heard again."""
-
-    LONG, SHORT = 1.0, 0.03  # seconds; a device runs calls in order, so an evaluation's wait behind ours
-
-    def __init__(self) -> None:
-        self.seconds_an_update = 0.0
-
-    def updates(self, evaluating: bool) -> int:
-        if not self.seconds_an_update:
-            return 1
-        return max(1, int((self.SHORT if evaluating else self.LONG) / self.seconds_an_update))
-
-    def record(self, updates: int, seconds: float) -> None:
-        self.seconds_an_update = seconds / updates

@@ -1,1 +1,1 @@
-"""The training loop, its data, and a run's life from start to ending."""
+"""The training loop, the data that it trains on, and the start and end of a run."""

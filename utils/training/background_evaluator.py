@@ -1,4 +1,4 @@
-"""Evaluation beside training, on a snapshot. One is pending at a time."""
+"""Evaluation on another thread, while training goes on."""
 
 from concurrent.futures import Future
 from typing import NamedTuple
@@ -12,28 +12,32 @@ from utils.runs.run_logger import RunLogger
 
 
 class PendingEvaluation(NamedTuple):
+    """An evaluation that has started and is not logged yet. Checkpoints keep it, so that a resumed run repeats it."""
+
     step: int
     agent: Agent
     result: Future[Evaluation]
 
 
 class BackgroundEvaluator:
+    """Runs one evaluation at a time, on a copy of the agent. With no evaluator it does nothing."""
+
     def __init__(self, evaluator: Evaluator | None, journal: RunLogger) -> None:
-        self._evaluator, self._journal = evaluator, journal
+        self._evaluator, self._logger = evaluator, journal
         self.pending: PendingEvaluation | None = None
 
     def start(self, step: int, agent: Agent) -> None:
         if self._evaluator:
-            frozen = snapshot(without_optimiser(agent))
-            result = in_background(self._evaluator.evaluate, frozen, step, self._journal.folder / "videos")
-            self.pending = PendingEvaluation(step, frozen, result)
+            copy = snapshot(without_optimiser(agent))
+            result = in_background(self._evaluator.evaluate, copy, step, self._logger.folder / "videos")
+            self.pending = PendingEvaluation(step, copy, result)
 
     def collect(self, stop: StopRequest, wait: bool) -> None:
-        """Logs the pending one, if it is done."""
+        """Log the pending evaluation if it has finished. With `wait`, wait until it has."""
         if self.pending and (wait or self.pending.result.done()):
             try:
                 evaluation = stop.wait(self.pending.result)
             except NonFiniteActions:
                 raise Diverged(self.pending.step, "the policy's actions are not finite") from None
-            self._journal.log_evaluation(self.pending.step, evaluation)
+            self._logger.log_evaluation(self.pending.step, evaluation)
             self.pending = None

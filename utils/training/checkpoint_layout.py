@@ -1,35 +1,39 @@
 """What a checkpoint holds. A run's whole state is the agent, the step, the online data and a pending evaluation."""
 
 from agents.parts.base import Agent
+from utils.compute.learner import Learner
 from utils.policies.export import snapshot, without_optimiser
+from utils.runs.agent_factory import AgentFactory
 from utils.storage.checkpoints import Checkpoint, named_arrays
 from utils.training.background_evaluator import PendingEvaluation
-from utils.training.trainee import Trainee
+from utils.training.online_buffer import OnlineBuffer
 
 
-def capture(trainee: Trainee, pending: PendingEvaluation | None, seconds: float) -> Checkpoint:
-    """A copy, which another thread can write while training goes on."""
-    online, arrays = trainee.experience.state()
-    arrays |= named_arrays("agent", snapshot(trainee.agent))
-    if pending and pending.step != trainee.step:
+def make_checkpoint(
+    learner: Learner, online_buffer: OnlineBuffer, pending: PendingEvaluation | None, shard: int, seconds: float
+) -> Checkpoint:
+    """Return a copy of the run's state, which another thread can write while training goes on."""
+    online_facts, arrays = online_buffer.state()
+    arrays |= named_arrays("agent", snapshot(learner.agent))
+    if pending and pending.step != learner.step:
         arrays |= named_arrays("pending", pending.agent)
     facts = {
-        "step": trainee.step,
+        "step": learner.step,
         "resumable": True,
         "pending_evaluation": pending.step if pending else None,
-        "shard": trainee.data.shard_at(trainee.step + 1),
-        "online": online,
+        "shard": shard,
+        "online": online_facts,
         "seconds": seconds,
     }
     return Checkpoint(facts, arrays)
 
 
-def restore(trainee: Trainee, checkpoint: Checkpoint) -> tuple[int, Agent] | None:
-    """Returns the step and the agent of the evaluation that was pending."""
-    trainee.step, pending = checkpoint.facts["step"], checkpoint.facts["pending_evaluation"]
-    trainee.agent = checkpoint.restore("agent", trainee.starts.outline(trainee.step))
-    trainee.experience.restore(checkpoint)
-    if pending is None:
-        return None
-    like = without_optimiser(trainee.agent)
-    return pending, like if pending == trainee.step else checkpoint.restore("pending", like)
+def restore_agents(checkpoint: Checkpoint, factory: AgentFactory) -> tuple[Agent, tuple[int, Agent] | None]:
+    """Return the agent in training. If an evaluation was unfinished, also return its step and its agent."""
+    step, pending_step = checkpoint.facts["step"], checkpoint.facts["pending_evaluation"]
+    agent = checkpoint.restore("agent", factory.outline(step))
+    if pending_step is None:
+        return agent, None
+    if pending_step == step:
+        return agent, (step, agent)
+    return agent, (pending_step, checkpoint.restore("pending", without_optimiser(agent)))

@@ -1,4 +1,4 @@
-"""The offline half of the replay buffer: one file, or shards that take turns on the device."""
+"""The offline dataset on the device: one file, or a folder of shards that are used one after another."""
 
 import time
 from concurrent.futures import Future
@@ -18,7 +18,10 @@ from utils.compute.replay_buffer import ReplayBuffer, move_to_device
 
 
 class OfflineData:
-    """Building it reads headers only. At most two shards are ever in memory: the one in use, and the next."""
+    """Loads a run's dataset when it is needed. Building this object reads only the files' headers.
+
+    At most two shards are ever in memory: the one in use, and the next.
+    """
 
     def __init__(
         self,
@@ -30,20 +33,22 @@ class OfflineData:
         interval: int,
         task: Task | None = None,
     ) -> None:
-        self._files, self._env = open_files(paths, env, proportion, task), env
-        self._sparse, self._horizon = sparse, horizon
+        self._files = open_files(paths, env, proportion, task)
+        self._env, self._sparse, self._horizon = env, sparse, horizon
         self.spaces = self._files[0].spaces
-        self.interval = interval if len(paths) > 1 else 0  # steps on each shard
-        for file in self._files:
-            if (free := free_device_memory()) is not None:
-                file.require_room(free, "the GPU", copies=2 if self.interval else 1)
-        # Every shard is padded to the longest, so that none compiles anew.
+        self.interval = interval if len(paths) > 1 else 0  # the steps spent on each shard, or 0 to stay on the first
+        free_bytes = free_device_memory()
+        if free_bytes is not None:
+            for file in self._files:
+                file.require_room(free_bytes, "the GPU", copies=2 if self.interval else 1)
+        # Every shard is padded to the length of the longest, so that one compiled step serves them all.
         rows, transitions = zip(*(file.capacity for file in self._files), strict=True)
         self._capacity = (max(rows), max(transitions)) if self.interval else None
         self._loads: dict[int, Future[ReplayBuffer]] = {}
         self.seconds_waited = 0.0
 
     def describe(self) -> dict[str, Any]:
+        """Return what config.json records about the data."""
         first = self._files[0]
         return {
             "path": str(first.path if len(self._files) == 1 else first.path.parent),
@@ -59,32 +64,33 @@ class OfflineData:
         }
 
     def open(self, statistics: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """Loads the first file. Returns its counts and, if asked, its observations' statistics."""
+        """Load the first file. Return its counts and, if asked, the mean and std of its observations."""
         data = self._read(0)
-        facts = data.summary(), data.statistics() if statistics else {}
+        counts = data.summary()
+        standardiser = data.statistics() if statistics else {}
         self._loads[0] = Future()
         self._loads[0].set_result(move_to_device(data, self._capacity, consume=True))
-        return facts
+        return counts, standardiser
 
     def _read(self, index: int) -> Dataset:
         return self._files[index].load_for_training(self._sparse, self._horizon)
 
-    def understanding(self) -> list[str]:
-        """After `open`: how the first file was read, and any warnings."""
+    def reading_notes(self) -> list[str]:
+        """Return lines that tell the user how the first file was read, with any warnings. Call `open` first."""
         return [describe_reading(self._files[0].reading), *self._files[0].warnings]
 
     def shard_at(self, step: int) -> int:
         return (step - 1) // self.interval % len(self._files) if self.interval else 0
 
-    def store_at(self, step: int, stop: StopRequest) -> ReplayBuffer:
-        """The data for that step's updates. It also starts on the shard that comes next."""
-        index, started = self.shard_at(step), time.perf_counter()
-        following = self.shard_at(step + self.interval)
-        self._loads = {shard: load for shard, load in self._loads.items() if shard in (index, following)}
-        store = stop.wait(self._load(index))
+    def buffer_at(self, step: int, stop: StopRequest) -> ReplayBuffer:
+        """Return the data for that step's updates, and start loading the next shard in the background."""
+        started = time.perf_counter()
+        current, following = self.shard_at(step), self.shard_at(step + self.interval)
+        self._loads = {shard: load for shard, load in self._loads.items() if shard in (current, following)}
+        buffer = stop.wait(self._load(current))
         self._load(following)
         self.seconds_waited += time.perf_counter() - started
-        return store
+        return buffer
 
     def _load(self, index: int) -> Future[ReplayBuffer]:
         if index not in self._loads:

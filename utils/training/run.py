@@ -1,8 +1,7 @@
-"""A run from its config to its ending: the parts put together, and each way that it can end."""
+"""Puts the parts of a run together, and records how the run ends."""
 
 import contextlib
 import errno
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Protocol
 
@@ -28,11 +27,9 @@ from utils.runs.schedule import phases
 from utils.settings.agent_file import AgentFile
 from utils.storage.csv_logs import read_rows
 from utils.storage.run_records import mujoco_versions
-from utils.training.block_trainee import trainee_class
 from utils.training.offline_data import OfflineData
 from utils.training.online_buffer import OnlineBuffer
-from utils.training.supervisor import Supervisor
-from utils.training.trainer import Trainer, TrainerSettings
+from utils.training.training_loop import LoopSettings, TrainingLoop
 
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -56,8 +53,8 @@ class EvaluationSettings(Protocol):
     eval_workers: int
 
 
-class RunSettings(TrainerSettings, StartSettings, LoggerSettings, EvaluationSettings, Protocol):
-    """Those of the parts that it builds, and its own."""
+class RunSettings(LoopSettings, StartSettings, LoggerSettings, EvaluationSettings, Protocol):
+    """The settings that `Run` and the parts that it builds read."""
 
     task: int | None
     horizon_length: int
@@ -67,8 +64,17 @@ class RunSettings(TrainerSettings, StartSettings, LoggerSettings, EvaluationSett
 
 
 def _make_evaluator(config: EvaluationSettings, task: Task) -> Evaluator | None:
-    sizes = config.eval_episodes, config.video_episodes, config.eval_workers, config.video_frame_skip
-    return Evaluator(task, config.sparse, config.seed, *sizes) if config.eval_episodes else None
+    if not config.eval_episodes:
+        return None
+    return Evaluator(
+        task,
+        config.sparse,
+        config.seed,
+        episodes=config.eval_episodes,
+        videos=config.video_episodes,
+        workers=config.eval_workers,
+        frame_skip=config.video_frame_skip,
+    )
 
 
 def data_source(config: DataSettings, task: Task) -> DataSource:
@@ -76,13 +82,13 @@ def data_source(config: DataSettings, task: Task) -> DataSource:
 
 
 def open_environment(config: DataSettings, task: Task, rerun: str) -> Environment | None:
-    """Tried for a few steps, if it is the user's own."""
+    """Build the task's environment, if it has one. A user's own environment is first tried for a few steps."""
     if not task.has_simulator:
         return None
     if task.is_robomimic:
         from envs.simulators.robomimic import installed_robosuite
 
-        installed_robosuite()  # before a download
+        installed_robosuite()  # A missing package is reported before any data is downloaded.
         task = fitted_to(task, data_source(config, task).files(rerun)[0])
     env = Environment(task, config.sparse)
     for warning in try_environment(env):
@@ -91,81 +97,104 @@ def open_environment(config: DataSettings, task: Task, rerun: str) -> Environmen
 
 
 def find_data(config: DataSettings, task: Task, env: Environment | None, rerun: str) -> OfflineData:
+    """Find, download or generate the dataset. `rerun` is the user's command, which error messages quote."""
     source = data_source(config, task)
     proportion, interval = config.dataset_proportion, config.dataset_replace_interval
     return OfflineData(source.files(rerun), env, proportion, config.sparse, config.horizon_length, interval, task)
 
 
 class Run:
+    """A run in its folder. Train inside `with run:`, which records in status.json how the training ended."""
+
     def __init__(self, config: RunSettings, file: AgentFile, data: OfflineData, folder: RunFolder) -> None:
         self._config, self._file, self._data, self._folder = config, file, data, folder
         self._shapes = Shapes(data.spaces.observation_dim, data.spaces.action_dim, config.horizon_length)
-        self._journal = RunLogger(folder, config)
+        self._logger = RunLogger(folder, config)
         self._saver = CheckpointSaver(folder, config.offline_steps, config.save_minutes)
-        if config.task and (warning := physics_warning(mujoco_versions(folder.record))):
+        self._evaluator: Evaluator | None = None
+        self._stop = StopRequest()
+        warning = physics_warning(mujoco_versions(folder.record)) if config.task else ""
+        if warning:
             say(warning)
 
     def is_finished(self) -> bool:
+        """Return whether no training is left. A diverged run ends the command, unless --resume is given."""
         status = self._folder.status
         if status["state"] == "diverged" and not self._config.resume:
-            raise CommandExit(
-                "diverged", f"This run ended before. {status['error']} {self._folder.other_code_note()}".strip()
-            )
+            message = f"This run ended before. {status['error']} {self._folder.other_code_note()}"
+            raise CommandExit("diverged", message.strip())
         return status["state"] == "finished" and status["step"] >= phases(self._config)[-1].end
 
-    @contextlib.contextmanager
-    def training(self, task: Task, env: Environment | None, stop: StopRequest) -> Iterator[Trainer]:
-        """A trainer at the run's latest checkpoint. Leaving the block records how the run ended."""
-        config, evaluator = self._config, None
-        checkpoint = self._saver.latest()
+    def __enter__(self) -> "Run":
+        # A run that can't be resumed is refused here, so that its status stays as it is.
+        self._checkpoint = self._saver.latest()
+        return self
+
+    def start(self, task: Task, env: Environment | None, stop: StopRequest) -> TrainingLoop:
+        """Load the data, and return the training loop at the run's latest checkpoint."""
+        config, self._stop = self._config, stop
+        self._evaluator = _make_evaluator(config, env.task if env else task)
+        counts, standardiser = self._data.open(statistics=config.standardize_observations)
+        say("\n".join([describe_data(self._folder.data, counts, task), *self._data.reading_notes()]))
+        factory = AgentFactory(config, self._file, self._shapes, standardiser)
+        online_buffer = OnlineBuffer(env, self._shapes, config.seed)
+        loop = TrainingLoop(
+            config, factory, self._data, online_buffer, self._evaluator, self._logger, self._saver, stop
+        )
+        loop.begin(self._checkpoint)
+        self._checkpoint = None  # This frees its arrays.
+        stop.defer()  # From here on, a signal lets the loop save before the run stops.
+        return loop
+
+    def finish(self, loop: TrainingLoop) -> None:
+        """Save the trained agent, and mark the run as finished."""
+        loop.finish()
+        self._logger.curve.draw()
+        self._folder.set_status("finished", step=loop.step)
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         try:
-            evaluator = _make_evaluator(config, env.task if env else task)
-            counts, standardiser = self._data.open(statistics=config.standardize_observations)
-            say("\n".join([describe_data(self._folder.data, counts, task), *self._data.understanding()]))
-            starts = AgentFactory(config, self._file, self._shapes, standardiser)
-            trainee = trainee_class()(config, starts, self._data, OnlineBuffer(env, self._shapes, config.seed))
-            supervisor = Supervisor(trainee, evaluator, self._journal, self._saver, stop)
-            supervisor.begin(checkpoint)
-            trainer = Trainer(config, trainee, supervisor)
-            del checkpoint
-            stop.defer()
-            yield trainer
-            trainer.finish()
-            self._journal.curve.draw()
-            self._folder.set_status("finished", step=trainer.step)
-        except BaseException as error:
-            self._end_early(error, stop.expects_requeue)
-            raise
+            if error:
+                self._end_early(error)
+            else:
+                self._logger.close(0, hurry=False)
         finally:
-            if evaluator:
-                evaluator.close()
-        self._journal.close(0, hurry=False)
+            if self._evaluator:
+                self._evaluator.close()
 
-    def conclude(self) -> None:
-        """After the status says finished, so that a kill in here costs nothing."""
-        blank = np.zeros(self._shapes.observation_dim, np.float32)
-        standardiser = {"mean": blank, "std": blank} if self._config.standardize_observations else {}
-        self._saver.trim(self._config.keep, AgentFactory(self._config, self._file, self._shapes, standardiser))
-        for row in read_rows(self._folder.path / "eval.csv")[-1:]:
-            say(f"Score   {describe_score(row)} at step {int(row['step']):,}")
-        say(f"Folder  {self._folder.path}\nCurve   {self._folder.path / 'curve.png'}")
-
-    def _end_early(self, error: BaseException, expects_requeue: bool) -> None:
+    def _end_early(self, error: BaseException) -> None:
         state = error.state if isinstance(error, CommandExit) else "failed"
-        with contextlib.suppress(OSError):  # the disk may be full
+        with contextlib.suppress(OSError):  # The disk may be full.
             self._saver.wait()
         with contextlib.suppress(OSError):
-            facts = {} if state == "stopped" else {"error": str(error)}
-            if self._folder.status["state"] != "finished":  # an extension that never began leaves it as it was
-                self._folder.set_status(state, **facts, **({"step": error.step} if isinstance(error, Diverged) else {}))
-            if state == "diverged":
-                self._journal.curve.draw()
-        self._journal.close(
-            EXIT_CODES[state], hurry=state == "stopped", requeued=state == "stopped" and expects_requeue
-        )
-        steps = self._saver.shelf.steps()
+            self._record_ending(state, error)
+        is_stopped = state == "stopped"
+        self._logger.close(EXIT_CODES[state], hurry=is_stopped, requeued=is_stopped and self._stop.expects_requeue)
+        steps = self._saver.checkpoints.steps()
         saved = f"The checkpoint of step {steps[-1]:,} is kept." if steps else "There is no checkpoint yet."
         if isinstance(error, Stopped):
             raise CommandExit(state, f"Stopped. {saved} Run the same command to go on.")
         if isinstance(error, OSError) and error.errno in DISK_FULL:
             raise Failed(f"Can't write to {self._folder.path}: {error.strerror}. {saved} Make room, and run it again.")
+
+    def _record_ending(self, state: str, error: BaseException) -> None:
+        facts: dict[str, object] = {}
+        if state != "stopped":
+            facts["error"] = str(error)
+        if isinstance(error, Diverged):
+            facts["step"] = error.step
+        # A finished run stays finished if the command that was to extend it ended before any training.
+        if self._folder.status["state"] != "finished":
+            self._folder.set_status(state, **facts)
+        if state == "diverged":
+            self._logger.curve.draw()
+
+    def conclude(self) -> None:
+        """Apply --keep, and print the score. The run is already marked as finished, so a kill here loses nothing."""
+        blank = np.zeros(self._shapes.observation_dim, np.float32)
+        standardiser = {"mean": blank, "std": blank} if self._config.standardize_observations else {}
+        self._saver.apply_keep(self._config.keep, AgentFactory(self._config, self._file, self._shapes, standardiser))
+        evaluations = read_rows(self._folder.path / "eval.csv")
+        if evaluations:
+            say(f"Score   {describe_score(evaluations[-1])} at step {int(evaluations[-1]['step']):,}")
+        say(f"Folder  {self._folder.path}\nCurve   {self._folder.path / 'curve.png'}")

@@ -8,7 +8,7 @@ from agents.parts.types import Batch, Shapes
 from scripts import bench
 from utils.bench.counting import kernel_count, product_flops
 from utils.checks.toy_problems import random_dataset
-from utils.compute.fused_loop import sample
+from utils.compute.learner import draw_batch
 from utils.compute.replay_buffer import empty_buffer, move_to_device
 from utils.settings.agent_file import load_agent
 
@@ -38,6 +38,15 @@ def test_the_agents_benchmark_fills_its_table(tmp_path):
     assert all(row[column] > 0 for column in bench.COLUMNS) and row["updates"] == 180
 
 
+@pytest.mark.ci
+def test_the_loop_and_simulation_benchmarks_run(tmp_path):
+    flags = ["--agents=rebrac", "--preset=debug", "--seconds=0.1", "--episodes=1", f"--json={tmp_path / 'a.json'}"]
+    assert bench.main(["loop", "simulation", *flags]) == 0
+    results = json.loads((tmp_path / "a.json").read_text())
+    assert results["loop"]["dispatch_ms"] > 0 and results["loop"]["online_step_over_update"]["median"] > 0
+    assert results["simulation"]["beside_evaluation"]["update_ms"] > 0
+
+
 @pytest.mark.slow
 def test_the_self_check_passes(capsys):
     assert bench.main(["check"]) == 0
@@ -52,7 +61,7 @@ def test_fields_that_an_agent_does_not_read_cost_no_kernel(name):
     stores = move_to_device(random_dataset(shapes, 60, episode=7)), empty_buffer(shapes)
 
     def kernels(prepare):
-        step = jax.jit(lambda agent, *stores: agent.update(prepare(sample(agent, *stores)[0]))[0])
+        step = jax.jit(lambda agent, *stores: agent.update(prepare(draw_batch(agent, *stores)))[0])
         return kernel_count(step.lower(agent, *stores).compile())
 
     six_fields = kernels(Batch._make)

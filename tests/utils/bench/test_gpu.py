@@ -9,7 +9,6 @@ from scripts import bench
 from tests.agents.names import ALL_AGENTS
 from tests.helpers import run
 from utils.bench.gpu_compiler import COMPILER_FOLDER
-from utils.compute.blocks import BLOCK
 
 needs_compiler = pytest.mark.skipif(not COMPILER_FOLDER.exists(), reason="see requirements-gpu-compiler.txt")
 
@@ -43,8 +42,9 @@ def test_the_counts_of_programs_whose_work_is_known():
 def compiled(name, card, folder, *flags):
     assert bench.main(["gpu", f"--agents={name}", f"--cards={card}", f"--json={folder / 'a.json'}", *flags]) == 0
     counts = json.loads((folder / "a.json").read_text())["gpu"][name][card]
-    assert counts["host_waits"] == 1 / BLOCK
-    assert [counts[call]["host_waits"] for call in ("online_chunk", "sampler")] == [1, 1]
+    assert counts["host_waits"] == 0
+    assert [counts[call]["host_waits"] for call in ("add_transition", "online_actions", "sampler")] == [0, 0, 0]
+    assert counts["add_transition"]["bytes_copied"] < 1000  # so the buffer is changed in place
     assert counts["diagnostics"]["kernels"] > 0 and counts["memory_bytes"] > 0
     return counts
 
@@ -55,7 +55,7 @@ def compiled(name, card, folder, *flags):
     ("name", "card", "flag"),
     [("qam", "a5000", "sde=exact"), ("rebrac", "a100", "delay_policy=true"), ("dac", "h100", "compute_dtype=bfloat16")],
 )
-def test_unlike_agents_compile_and_wait_once_a_call(name, card, flag, tmp_path, capsys):
+def test_unlike_agents_compile_with_no_wait_for_the_host(name, card, flag, tmp_path, capsys):
     compiled(name, card, tmp_path, "--preset=debug", f"--agent.{flag}")
     assert "not times" in capsys.readouterr().out
 
@@ -64,7 +64,7 @@ def test_unlike_agents_compile_and_wait_once_a_call(name, card, flag, tmp_path, 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ALL_AGENTS)
 def test_every_agent_compiles_at_the_papers_size(name, tmp_path):
-    assert compiled(name, "a5000", tmp_path)["kernels"] <= (500 if name == "qam" else 1000)
+    assert compiled(name, "a5000", tmp_path)["kernels"] <= (420 if name == "qam" else 1000)
 
 
 def test_without_the_compiler_it_says_how_to_install_it(tmp_path):

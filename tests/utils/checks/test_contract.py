@@ -1,11 +1,12 @@
-import jax
 import numpy as np
 import pytest
 
 from envs.host.errors import UserError
-from tests.helpers import ROOT, train
+from tests.helpers import ROOT, assert_same_result, train
 from utils.checks.contract import Contract, ContractViolation, check_sde
-from utils.compute.fused_loop import run_updates
+from utils.checks.random_keys import find_reused_key
+from utils.compute.learner import Learner, diagnose, training_step
+from utils.policies.export import snapshot
 from utils.settings.agent_file import load_agent
 
 FAULTS = {
@@ -34,7 +35,7 @@ def test_the_contract_catches_a_fault(name, tmp_path):
     ("code", "message"),
     [
         ("next(globals().setdefault('traces', iter(range(1, 99)))) * ", r"by [\d.e+-]+ in `opt_states/policy/.*pure"),
-        ("jnp.log(-1.0) + ", "`loss/policy_cloning` is nan at update 1,"),
+        ("jnp.log(-1.0) + ", "at step 1: .*loss/policy_cloning is nan"),
     ],
     ids=["impure", "not finite"],
 )
@@ -47,7 +48,7 @@ def test_rounding_that_a_loss_magnifies_is_no_fault(tmp_path):
     """Each trace of this loss is off by one more unit in the last place, as another program's rounding would be."""
     rounding = "(1 + 1.2e-7 * next(globals().setdefault('traces', iter(range(99)))))"
     contract = faulty_contract(tmp_path, "valid * distances", f"valid * jnp.sin(3e3 * {rounding} * distances)")
-    fused = run_updates(*contract._loop_arguments(4))[0]
+    fused = contract._trained(contract._agent, 4)
     assert not np.allclose(
         *(x.opt_states["policy"][0].mu["bias_out"] for x in (fused, contract._singly[-1])), atol=1e-4
     )
@@ -56,15 +57,74 @@ def test_rounding_that_a_loss_magnifies_is_no_fault(tmp_path):
 
 @pytest.mark.parametrize("name", ["cgql_linex", "rebrac"])
 def test_one_skipped_target_update_is_a_fault(name, monkeypatch):
-    @jax.jit
-    def skipping_the_last(agent, online, offline, fresh, updates, measure):
-        before, online, _ = run_updates(agent, online, offline, fresh, updates - 1, measure)
-        after, online, outcome = run_updates(before, online, offline, fresh, 1, measure)
-        return after.replace(targets=before.targets), online, outcome
+    class SkippingTheLast(Learner):
+        def update(self, count):
+            super().update(count - 1)
+            targets = snapshot(self.agent.targets)
+            super().update(1)
+            self.agent = self.agent.replace(targets=targets)
 
-    monkeypatch.setattr("utils.checks.contract.run_updates", skipping_the_last)
+    monkeypatch.setattr("utils.checks.contract.Learner", SkippingTheLast)
     with pytest.raises(ContractViolation, match="in `targets/"):
         Contract(load_agent(name)).check_fused_steps()
+
+
+@pytest.mark.parametrize(
+    ("draws", "first", "second"),
+    [
+        ("jax.random.normal(key)", "split", "normal"),
+        ("jax.random.normal(self.key)", "normal", "normal"),  # the same noise in every update
+        ("jax.random.normal(fold(key, 1)) + jax.random.uniform(fold(key, 1))", "normal", "uniform"),
+        ("jax.lax.map(lambda _: jax.random.gumbel(fold(key, 1)), jnp.arange(2)).sum()", "gumbel", "gumbel"),
+    ],
+    ids=["split and drawn from", "in two updates", "folded alike", "in a loop"],
+)
+def test_a_key_that_is_used_twice_is_named(draws, first, second, tmp_path):
+    contract = faulty_contract(
+        tmp_path, "distances = ", f"import jax; fold = jax.random.fold_in; distances = {draws} + "
+    )
+    with pytest.raises(
+        ContractViolation, match=rf"{first} in faulty.py, line \d+, and again by jax.random.{second} in"
+    ):
+        contract.check_random_keys()
+
+
+def test_the_loop_gives_each_batch_update_and_diagnosis_its_own_key():
+    contract = Contract(load_agent("qam"))
+
+    def two_steps(agent, offline, online):
+        for _ in range(2):
+            agent, _ = training_step(agent, offline, online)
+            diagnose(agent, offline, online)
+
+    assert find_reused_key(two_steps, contract._agent, contract._offline, contract._online) is None
+
+
+HOOK = "    def periods(self)"
+SMALL_MOMENTS = """    def optimizer(self, network):
+        return __import__("optax").adam(self.config.lr, mu_dtype=jnp.bfloat16)
+
+"""
+TYPED_KEY = """    def initial_state(self):
+        return {"key": __import__("jax").random.key(0)}
+
+"""
+
+
+def test_the_contract_takes_an_agent_through_a_checkpoint(tmp_path):
+    for name in ("small", "typed"):
+        (tmp_path / name).mkdir()
+    for check in faulty_contract(tmp_path / "small", HOOK, SMALL_MOMENTS + HOOK).checks():
+        check()
+    with pytest.raises(ContractViolation, match="could not be resumed"):
+        faulty_contract(tmp_path / "typed", HOOK, TYPED_KEY + HOOK).check_checkpoint()
+
+
+def test_an_optimiser_with_bfloat16_state_resumes_exactly(pendulum, tmp_path):
+    (tmp_path / "mine.py").write_text((ROOT / "agents/rebrac.py").read_text().replace(HOOK, SMALL_MOMENTS + HOOK))
+    flags = pendulum | {"agent": tmp_path / "mine.py", "eval_episodes": 0}
+    train(flags, online_steps=50)
+    assert_same_result(train(flags), train(flags, run_group="whole"), logs=["train"])
 
 
 def test_a_term_may_be_switched_off():

@@ -3,11 +3,19 @@
 import importlib
 import inspect
 import operator
+import re
 import sys
 
+import jax
+import numpy as np
 import pytest
 
 from tests.helpers import ROOT, as_argv, assert_same_result, run, train
+from tests.utils.compute.short_episodes import ShortEpisodes
+from utils.checks.contract import SHAPES, Contract
+from utils.compute.learner import Learner
+from utils.policies.export import snapshot
+from utils.settings.agent_file import load_agent
 
 # A line for each module of each release: its public names, with their arguments. An = marks one that has a default.
 RELEASED = {
@@ -15,8 +23,17 @@ RELEASED = {
     for file in sorted((ROOT / "tests/fixtures").glob("released_names_*.txt"))
     for line in file.read_text().splitlines()
 }
-# Internal parts that no longer exist in any form, and so have no stand-in.
-GONE = ("envs.host.old_paths",)
+# The insides of the second release's two loops, which no longer exist. Of Trainee and Supervisor, just enough is kept
+# to build a Trainer, as the second program below does.
+GONE = {
+    "envs.host.old_paths",
+    "utils.compute.packing",
+    *(f"utils.compute.blocks.{name}" for name in ("BLOCK", "SMALL", "Chunk", "run_block", "run_chunk", "outcome_of")),
+    *(f"utils.training.checkpoint_layout.{name}" for name in ("capture", "restore")),
+    "utils.training.block_trainee.BlockTrainee",
+    "utils.training.supervisor.Supervisor",
+    "utils.training.trainee.Trainee",
+}
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -89,9 +106,70 @@ with RunFolder(config, file, agent_sources(config, file), data.describe()) as fo
 """
 
 
+FIRST_TRAINER = """
+    trainer = Trainer(config, starts, data, Experience(env, shapes, 0), None, journal, saver, StopRequest())
+    trainer.begin(None)
+"""
+SECOND_TRAINER = """
+    from utils.training.supervisor import Supervisor
+    from utils.training.trainee import Trainee
+    from utils.training.trainer import Trainer
+    trainee = Trainee(config, starts, data, Experience(env, shapes, 0))
+    supervisor = Supervisor(trainee, None, journal, saver, StopRequest())
+    trainer = Trainer(config, trainee, supervisor)
+    supervisor.begin(None)
+"""
+THROUGH_RUN = """
+    from utils.run import Run
+    with Run(config, file, data, folder).training(task, env, StopRequest()) as trainer:
+        for phase in phases(config):
+            trainer.train(phase)
+"""
+PROGRAMS = {
+    "the first release's Trainer": RELEASED_PROGRAM,
+    "the second release's Trainer": RELEASED_PROGRAM.replace(FIRST_TRAINER, SECOND_TRAINER),
+    "Run.training": RELEASED_PROGRAM.partition("    starts = ")[0] + THROUGH_RUN,
+}
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_a_program_that_builds_the_released_trainer_trains_as_main_does(pendulum):
-    program = {"ARGV": as_argv(pendulum | {"run_group": "mine"})}
-    exec(RELEASED_PROGRAM, program)
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_a_program_that_builds_the_released_trainer_trains_as_main_does(name, pendulum):
+    assert len(set(PROGRAMS.values())) == 3
+    program = {"ARGV": as_argv(pendulum | {"run_group": "mine", "eval_episodes": 0})}
+    exec(PROGRAMS[name], program)
     assert (program["trainer"].step, program["trainer"].agent.step) == (200, 180)
     assert_same_result(program["folder"].path, train(pendulum, eval_episodes=0), logs=["train"])
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_loop_built_from_the_released_functions_learns_as_the_learner_does():
+    from utils.experience import Experience
+    from utils.updates import run_updates
+
+    contract = Contract(load_agent("rebrac"), offline_share=0.5)
+    old, new = (Experience(ShortEpisodes(np.random.default_rng(0)), SHAPES, 0) for _ in range(2))
+    agent, learner = (
+        snapshot(contract._agent),
+        Learner(snapshot(contract._agent), contract._offline, new.copy_to_device()),
+    )
+    actions = np.linspace(-1, 1, SHAPES.chunk_dim, dtype=np.float32)
+    while old.size < 12:
+        fresh = old.collect_while_learning(lambda _: actions, 2, lambda fresh: fresh)
+        agent, old.store, outcome = run_updates(agent, old.store, contract._offline, fresh, 3 * fresh.size, True)
+        new.observe()
+        new.start_chunk(actions)
+        while not new.needs_actions:
+            learner.learn_from(new.step(), updates=3)
+    assert learner.take_losses()[0] == pytest.approx(jax.tree.map(float, outcome.losses), rel=1e-4)
+    assert agent.step == 3 * old.size
+    jax.tree.map(np.testing.assert_array_equal, old.store, learner.online)
+
+
+def test_only_init_files_import_the_old_names():
+    sources = [ROOT / "main.py", ROOT / "qam.py"]
+    sources += [
+        path for name in ("agents", "configs", "envs", "scripts", "utils") for path in (ROOT / name).rglob("*.py")
+    ]
+    importers = [path for path in sources if re.search(r"import compat|utils\.compat", path.read_text())]
+    assert {path.name for path in importers if path.parent.name != "compat"} == {"__init__.py"}

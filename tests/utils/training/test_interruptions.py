@@ -109,17 +109,26 @@ def kill_and_compare(agent, kills, tmp_path):
     assert not list(resumed.rglob("*.unfinished"))
 
 
+@pytest.fixture(params=["0", pytest.param("1", marks=pytest.mark.ci)], ids=["the CPU's form", "the GPU's form"])
+def both_forms(request, monkeypatch):
+    monkeypatch.setenv("QAM_BLOCKS", request.param)
+
+
+@pytest.mark.usefixtures("both_forms")
 @pytest.mark.parametrize("agent", by_default(["rebrac"], CASES))
 def test_a_killed_run_ends_as_an_undisturbed_one(agent, tmp_path):
     kill_and_compare(agent, 3, tmp_path)
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("form", ["0", "1"])
 @pytest.mark.parametrize(("agent", "kills"), [("qam_edit", 16), ("rebrac", 60), ("rlpd", 24)])
-def test_a_hundred_kills(agent, kills, tmp_path):
+def test_a_hundred_kills(agent, kills, form, tmp_path, monkeypatch):
+    monkeypatch.setenv("QAM_BLOCKS", form)
     kill_and_compare(agent, kills, tmp_path)
 
 
+@pytest.mark.usefixtures("both_forms")
 def test_signals_save_and_a_dead_worker_is_replaced(pendulum, tmp_path):
     flags = pendulum | {"online_steps": 600}
     for index, number in enumerate((signal.SIGTERM, signal.SIGUSR1, signal.SIGINT), start=1):

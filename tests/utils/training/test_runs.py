@@ -155,7 +155,7 @@ def test_pretraining_starts_other_agents_and_resumes(pendulum):
 
 
 def test_shards_rotate_in_both_phases_and_resume(pendulum, tmp_path):
-    from utils.compute.fused_loop import run_and_sum
+    from utils.compute.learner import repeat_training_step
 
     data = dict(np.load(pendulum["dataset"]))
     (tmp_path / "shards").mkdir()
@@ -164,9 +164,9 @@ def test_shards_rotate_in_both_phases_and_resume(pendulum, tmp_path):
         np.savez(tmp_path / f"shards/part{index}.npz", **shard)
     (tmp_path / "shards/part1-val.npz").write_text("skipped")
     flags = pendulum | {"dataset": tmp_path / "shards", "dataset_replace_interval": 25, "eval_episodes": 0}
-    compiled = run_and_sum._cache_size()
+    compiled = repeat_training_step._cache_size()
     folder = train(flags)
-    assert run_and_sum._cache_size() == compiled + 1
+    assert repeat_training_step._cache_size() == compiled + 1
     assert [int(row["shard"]) for row in rows(folder, "train")] == [0, 1, 2, 0, 1, 2, 0, 1]
     assert [np.digitize(float(row["loss/critic"]), [5e3, 1e9]) for row in rows(folder, "train")] == [
         0,

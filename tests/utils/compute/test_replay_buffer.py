@@ -1,32 +1,14 @@
-import threading
-
 import jax
 import numpy as np
 import pytest
 
 from agents.parts.types import Batch, Shapes
-from envs.simulators.environment import Step
+from tests.utils.compute.short_episodes import ShortEpisodes
 from utils.checks.toy_problems import random_dataset
-from utils.compute.replay_buffer import draw_starts, insert, move_to_device, read_windows
+from utils.compute.replay_buffer import add_transition, draw_starts, move_to_device, read_windows
 from utils.training.online_buffer import OnlineBuffer
 
 DISCOUNT = 0.9
-
-
-class ShortEpisodes:
-    """Random observations, and episodes of a few steps that end in success or at a time limit. It lists its steps."""
-
-    def __init__(self, rng):
-        self.rng, self.transitions = rng, []
-
-    def reset(self, seed):
-        self.observation = self.rng.normal(size=3).astype(np.float32)
-        return self.observation
-
-    def step(self, action):
-        before, reward, (solved, late) = self.observation, self.rng.normal(), self.rng.random(2) < 0.15
-        self.transitions.append((before, action, reward, self.reset(0), not solved, solved or late))
-        return Step(self.observation, reward, solved, late, float(solved))
 
 
 def plain_window(transitions, start, horizon):
@@ -51,14 +33,18 @@ def test_every_window_equals_a_plain_one(horizon, seed, monkeypatch):
     columns = data.observations[data.rows], data.actions, data.rewards, data.observations[data.rows + 1], data.masks
     transitions = list(zip(*columns, data.terminals, strict=True))
     offline, env = move_to_device(data, capacity=(50, 40)), ShortEpisodes(rng)
-    experience = OnlineBuffer(env, shapes, seed)
-    while experience.size < 60:
-        limit = min(rng.integers(1, horizon + 1), 60 - experience.size)
-        fresh = experience.collect(lambda _: rng.uniform(-1, 1, 2 * horizon).astype(np.float32), limit)
-        experience.store = jax.jit(insert)(experience.store, fresh)._replace(size=np.int32(experience.size))
+    on_host = OnlineBuffer(env, shapes, seed)
+    online = on_host.copy_to_device()
+    while on_host.size < 60:
+        if on_host.needs_actions:
+            online = on_host.copy_to_device() if on_host.grow_if_full() else online
+            on_host.observe()
+            on_host.start_chunk(rng.uniform(-1, 1, 2 * horizon).astype(np.float32))
+        online = add_transition(online, on_host.step())
+    assert len(online.rows) > 40
     transitions += env.transitions
     starts = np.arange(90 - horizon + 1)
-    found = jax.jit(read_windows, static_argnums=(3, 4))(offline, experience.store, starts, horizon, DISCOUNT)
+    found = jax.jit(read_windows, static_argnums=(3, 4))(offline, online, starts, horizon, DISCOUNT)
     expected = zip(*(plain_window(transitions, start, horizon) for start in starts), strict=True)
     for ours, plain in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, np.array(plain, float), atol=1e-5)
@@ -85,36 +71,6 @@ def test_a_batch_is_still_a_tuple_of_its_first_six_fields():
     _, _, returns, *_, valid = jax.jit(lambda batch: batch._replace(valid=batch.valid + 1))(batch)
     assert (returns, valid, batch[1], len(batch), batch.rewards) == (2, 6, 1, 6, None)
     assert Batch(**batch._asdict()) == batch == Batch._make(batch)
-
-
-def test_the_simulator_goes_on_while_a_step_is_learnt_from():
-    env, parts, chunk_over = ShortEpisodes(np.random.default_rng(0)), [], threading.Event()
-
-    def step(action):
-        env.transitions.append(action)
-        if len(env.transitions) == 5:
-            chunk_over.set()
-        return Step(env.reset(0), 0.0, False, False, None)
-
-    def learn(fresh):
-        assert chunk_over.wait(60)
-        parts.append(fresh.actions[: fresh.size].ravel().tolist())
-        return len(parts)
-
-    env.step = step
-    assert OnlineBuffer(env, Shapes(3, 1, 5), 0).collect_while_learning(lambda _: np.arange(5.0), 5, learn) == 2
-    assert parts == [[0], [1, 2, 3, 4]]
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_learning_in_parts_sees_every_transition_once_and_in_order(seed):
-    rng, rewards = np.random.default_rng(seed), []
-    experience = OnlineBuffer(env := ShortEpisodes(rng), Shapes(3, 2, 5), seed)
-    while experience.size < 60:
-        limit = min(rng.integers(1, 6), 60 - experience.size)
-        experience.collect_while_learning(lambda _: np.zeros(10), limit, lambda x: rewards.extend(x.rewards[: x.size]))
-    assert len(rewards) == 60
-    np.testing.assert_allclose(rewards, [transition[2] for transition in env.transitions], rtol=1e-6)
 
 
 @pytest.mark.parametrize(("share", "online_size"), [(None, 10), (0.5, 10), (0.3, 10), (0.0, 10), (0.5, 2)])

@@ -1,0 +1,215 @@
+"""The compiled training step, and the class that dispatches it to the device."""
+
+import time
+from collections import Counter, deque
+from concurrent.futures import Future
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from agents.parts.base import Agent
+from agents.parts.gpu_forms import for_gpu
+from agents.parts.types import Array, Batch, Metrics, key_for
+from envs.host.background import in_background
+from envs.host.command_exit import Diverged
+from utils.compute.jax_setup import is_jit_off, uses_gpu_form
+from utils.compute.replay_buffer import ReplayBuffer, Transition, add_transition, draw_starts, read_windows
+
+# The host dispatches this many updates before it waits for the oldest. That keeps a GPU busy while Python works.
+# A device runs calls in order, so an evaluation's calls wait behind these: a larger number would slow evaluations.
+UPDATES_AHEAD = 4
+
+# A CPU makes several updates in one call. A call is kept short, so that signals and evaluations don't wait long.
+SECONDS_PER_CALL = 1.0
+SECONDS_PER_CALL_WHILE_EVALUATING = 0.03
+MOST_UPDATES_PER_CALL = 2048
+
+
+def draw_batch(agent: Agent, offline: ReplayBuffer, online: ReplayBuffer, purpose: str = "batch") -> Batch:
+    """Return the batch for the agent's next update. It depends only on the seed, the step and the data."""
+    config, horizon = agent.config, agent.shapes.horizon
+    key = key_for(agent.key, purpose, agent.step)
+    starts = draw_starts(offline, online, key, config.batch_size, horizon, config.offline_share)
+    batch = read_windows(offline, online, starts, horizon, config.discount)
+    return batch._replace(actions=agent.shapes.own_part(batch.actions))
+
+
+@partial(jax.jit, donate_argnames="agent")
+def training_step(agent: Agent, offline: ReplayBuffer, online: ReplayBuffer) -> tuple[Agent, Metrics]:
+    """Draw a batch and update the agent on it. Every phase and every device trains through this function."""
+    return agent.update(draw_batch(agent, offline, online))
+
+
+@partial(jax.jit, donate_argnames="agent")
+def repeat_training_step(
+    agent: Agent, offline: ReplayBuffer, online: ReplayBuffer, count: Array
+) -> tuple[Agent, Metrics]:
+    """Run `training_step` `count` times in one call. Entry i of each returned loss belongs to update i.
+
+    A call has a fixed cost, which slows small networks on a CPU by a third. A GPU can't use this function, because it
+    would wait for the host after every iteration of a loop whose length is an argument.
+    """
+
+    def one_step(index: Array, carry: tuple[Agent, Metrics]) -> tuple[Agent, Metrics]:
+        agent, history = carry
+        agent, losses = training_step(agent, offline, online)
+        return agent, {name: history[name].at[index].set(losses[name]) for name in losses}
+
+    _, losses = jax.eval_shape(training_step, agent, offline, online)
+    history = {name: jnp.zeros(MOST_UPDATES_PER_CALL) for name in losses}
+    return jax.lax.fori_loop(0, count, one_step, (agent, history))
+
+
+@jax.jit
+def explore(agent: Agent, observation: Array, step: Array, uniformly: Array) -> Array:
+    """Return the chunk of actions to take in an online episode: the agent's own, or uniformly random ones."""
+    key = key_for(agent.key, "online action", step)
+    actions = agent.exploration_actions(agent.params, agent.standardise(observation), key)
+    return jnp.where(uniformly, jax.random.uniform(key, actions.shape, minval=-1), actions)
+
+
+@jax.jit
+def diagnose(agent: Agent, offline: ReplayBuffer, online: ReplayBuffer) -> Metrics:
+    """Return the numbers that are logged beside the losses, measured on a batch of their own."""
+    batch = draw_batch(agent, offline, online, "diagnostics batch")
+    diagnostics = agent.diagnostics(batch, key_for(agent.key, "diagnostics", agent.step))
+    return diagnostics | {"online_share": batch.is_online.mean()}
+
+
+class _Call(NamedTuple):
+    """A call that was dispatched to the device, and whose losses the host has not read yet."""
+
+    steps: np.ndarray  # the step of the run that each of its updates belongs to
+    losses: Metrics
+
+
+class Learner:
+    """Holds an agent and its replay buffers on the device, and trains the agent.
+
+    JAX returns from a call before the device has finished it. So `update` and `learn_from` only dispatch work, and
+    the caller can run the simulator meanwhile. The losses are read a few updates later, or by `wait`. Any method
+    that reads them raises `Diverged` if one is not finite.
+
+    The agent and the online buffer are donated to each call, so a reference to an earlier one becomes invalid.
+    """
+
+    def __init__(self, agent: Agent, offline: ReplayBuffer, online: ReplayBuffer, step: int = 0) -> None:
+        self.agent, self.offline, self.online = agent, offline, online
+        self.step = step  # counts offline updates, and then environment steps
+        self.seconds_per_update = 0.0  # 0 until the first losses have been read
+        self._gpu_form = uses_gpu_form()
+        self._repeats_in_a_call = not self._gpu_form and not is_jit_off()
+        self._unread: deque[_Call] = deque()
+        self._busy_since, self._updates_while_busy = 0.0, 0
+        self._latest_losses: dict[str, float] = {}
+        self._loss_sums: Counter[str] = Counter()
+        self._updates_summed = 0
+        self._compiling_diagnostics: Future[object] | None = None
+
+    # Training
+
+    def update(self, count: int) -> None:
+        """Dispatch `count` offline updates. Each is one step of the run."""
+        self._dispatch(self.step + 1 + np.arange(count))
+        self.step += count
+
+    def learn_from(self, transition: Transition, updates: int) -> None:
+        """Add an online transition to the buffer, and dispatch the updates that follow it. This is one step."""
+        self.online = add_transition(self.online, transition)
+        self._dispatch(np.full(updates, self.step + 1))
+        self.step += 1
+
+    def _dispatch(self, steps: np.ndarray) -> None:
+        most = MOST_UPDATES_PER_CALL if self._repeats_in_a_call else 1
+        for first in range(0, len(steps), most):
+            steps_of_call = steps[first : first + most]
+            while sum(len(call.steps) for call in self._unread) >= UPDATES_AHEAD:
+                self._read_oldest_losses()
+            if not self._unread:
+                self._busy_since, self._updates_while_busy = time.perf_counter(), 0
+            function, arguments = self._call_for(len(steps_of_call))
+            with for_gpu(self._gpu_form):
+                self.agent, losses = function(*arguments)
+            self._unread.append(_Call(steps_of_call, losses))
+
+    def _call_for(self, count: int) -> tuple[Any, tuple[Any, ...]]:
+        """Return the compiled function and its arguments. This is the loop's only difference between devices."""
+        if self._repeats_in_a_call:
+            # A single update goes through the same program, as another program could round differently.
+            return repeat_training_step, (self.agent, self.offline, self.online, np.int32(count))
+        return training_step, (self.agent, self.offline, self.online)
+
+    def updates_per_call(self, evaluating: bool = False) -> int:
+        """Return how many updates to ask for at a time. The number changes no result."""
+        if not self._repeats_in_a_call or not self.seconds_per_update:
+            return 1
+        seconds = SECONDS_PER_CALL_WHILE_EVALUATING if evaluating else SECONDS_PER_CALL
+        return min(max(1, int(seconds / self.seconds_per_update)), MOST_UPDATES_PER_CALL)
+
+    # Reading results from the device
+
+    def wait(self) -> None:
+        """Wait until every dispatched update is done, and check its losses."""
+        while self._unread:
+            self._read_oldest_losses()
+
+    def _read_oldest_losses(self) -> None:
+        call = self._unread.popleft()
+        count = len(call.steps)
+        losses = {name: np.atleast_1d(values)[:count] for name, values in jax.device_get(call.losses).items()}
+        _require_finite(losses, call.steps)
+        self._latest_losses = {name: float(values[-1]) for name, values in losses.items()}
+        self._loss_sums.update({name: values.sum(dtype=float) for name, values in losses.items()})
+        self._updates_summed += count
+        self._updates_while_busy += count
+        self.seconds_per_update = (time.perf_counter() - self._busy_since) / self._updates_while_busy
+
+    def choose_actions(self, observation: np.ndarray, uniformly: bool) -> np.ndarray:
+        """Return the next online chunk of actions, chosen by the agent as it is after all dispatched updates."""
+        with for_gpu(self._gpu_form):
+            on_device = explore(self.agent, observation, np.int32(self.step), np.bool_(uniformly))
+        self.wait()
+        actions = np.asarray(on_device)
+        if not np.isfinite(actions).all():
+            raise Diverged(self.step, "the policy's actions are not finite")
+        return actions
+
+    def take_losses(self) -> tuple[dict[str, float], dict[str, float]]:
+        """Return the latest update's losses, and each loss term's mean, over the updates since the last call."""
+        self.wait()
+        latest, sums, count = self._latest_losses, self._loss_sums, self._updates_summed
+        self._latest_losses, self._loss_sums, self._updates_summed = {}, Counter(), 0
+        return latest, {name: float(total) / count for name, total in sums.items() if name.startswith("loss/")}
+
+    def diagnostics(self) -> dict[str, float]:
+        if self._compiling_diagnostics:
+            self._compiling_diagnostics.result()
+        with for_gpu(self._gpu_form):
+            on_device = diagnose(self.agent, self.offline, self.online)
+        return {name: float(value) for name, value in jax.device_get(on_device).items()}
+
+    # Compiling
+
+    def compile_step(self) -> Future[Any]:
+        """Compile the step on another thread, because Python hears no signal on a thread that is compiling."""
+        function, arguments = self._call_for(1)
+        with for_gpu(self._gpu_form):
+            return in_background(function.lower(*arguments).compile)
+
+    def compile_diagnostics(self) -> None:
+        """Start compiling the diagnostics on another thread, so that they are ready for the first row of the log."""
+        with for_gpu(self._gpu_form):
+            lowered = diagnose.lower(self.agent, self.offline, self.online)
+        self._compiling_diagnostics = in_background(lowered.compile)
+
+
+def _require_finite(losses: dict[str, np.ndarray], steps: np.ndarray) -> None:
+    """Raise `Diverged` at the first update whose gradient norm, or any of whose loss terms, is NaN or infinite."""
+    is_finite = np.isfinite(list(losses.values())).all(axis=0)
+    if not is_finite.all():
+        first = is_finite.argmin()
+        broken = [f"{name} is {values[first]}" for name, values in losses.items() if not np.isfinite(values[first])]
+        raise Diverged(int(steps[first]), ", ".join(broken))
