@@ -11,6 +11,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Protocol, get_type_hints
+from unittest import mock
 
 from configs.tuned import PAPER_NAMES
 from envs.host.errors import UserError, suggest
@@ -98,10 +99,17 @@ def load_agent(name: str) -> AgentFile:
 
 
 def load_stored_agent(package: Path, path: Path) -> AgentFile:
-    """The agent at `path`, built on the parts of a run's copy of `agents/` and not on today's."""
-    with _stored_modules(package.resolve(), path.resolve().parent):
-        file = _load(path.resolve(), package.resolve())
-        _ = file.key_kinds  # now, as its annotations may name modules that are about to go
+    """Return the agent at `path`, built on a run's own copy of `agents/` and not on today's."""
+    code = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(package.rglob("*.py")))).hexdigest()
+    return _load_stored_agent(package.resolve(), path.resolve(), code)
+
+
+@functools.cache
+def _load_stored_agent(package: Path, path: Path, code: str) -> AgentFile:
+    """Load the same code only once. An agent that is loaded again then has the same class, and is not compiled again."""
+    with _stored_modules(package, path.parent):
+        file = _load(path, package)
+        _ = file.key_kinds  # This is read now, because its annotations may name modules that are about to go.
         return file
 
 
@@ -133,20 +141,29 @@ def _execute(name: str, path: Path) -> ModuleType:
 
 @contextlib.contextmanager
 def _stored_modules(package: Path, folder: Path) -> Iterator[None]:
-    """While it lasts, `agents` and the modules beside the agent's file are the run's, and no other run's."""
-    own = folder != package
-    names = {"agents", *(path.stem for path in folder.iterdir() if own)}
+    """Inside this block, `agents` and the modules in `folder` are imported from a run's copy of them."""
+    from agents.parts.gpu_forms import for_gpu
 
-    def take_out() -> dict[str, ModuleType]:
+    names, search_path = {"agents"}, list(sys.path)
+    if folder != package:
+        names |= {path.stem for path in folder.iterdir()}
+        sys.path.insert(0, str(folder))
+
+    def take_out_modules() -> dict[str, ModuleType]:
         return {name: sys.modules.pop(name) for name in list(sys.modules) if name.partition(".")[0] in names}
 
-    ours, wrote_no_bytecode, search_path = take_out(), sys.dont_write_bytecode, list(sys.path)
-    sys.path[:0] = [str(folder)] * own
-    sys.dont_write_bytecode = True  # a run folder is only read
+    our_modules = take_out_modules()
+    wrote_no_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True  # A run folder is only ever read.
     try:
         _execute("agents", package / "__init__.py")
+        if (package / "parts/gpu_forms.py").exists():
+            # That file makes a JAX context, and making one empties every jit cache of the process. So it gets the
+            # context that exists already. That also lets `for_gpu` select the GPU's forms in the stored code.
+            with mock.patch("jax.make_user_context", return_value=for_gpu):
+                importlib.import_module("agents.parts.gpu_forms")
         yield
     finally:
-        take_out()
-        sys.modules.update(ours)
-        sys.dont_write_bytecode, sys.path[:] = wrote_no_bytecode, search_path
+        take_out_modules()
+        sys.modules.update(our_modules)
+        sys.dont_write_bytecode = wrote_no_bytecode
+        sys.path[:] = search_path
