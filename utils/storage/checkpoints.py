@@ -67,11 +67,14 @@ def _checksum(facts: dict[str, Any], arrays: dict[str, np.ndarray]) -> str:
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     arrays = {name: np.asarray(array) for name, array in checkpoint.arrays.items()}
-    header = {
+    header: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "sha256": _checksum(checkpoint.facts, arrays),
         "facts": checkpoint.facts,
+        # NumPy doesn't know JAX's extra types, such as bfloat16, so such an array is stored as raw bytes.
+        "dtypes": {name: array.dtype.name for name, array in arrays.items() if array.dtype.isbuiltin == 2},
     }
+    arrays |= {name: arrays[name].view(f"V{arrays[name].itemsize}") for name in header["dtypes"]}
     with atomic_write(path) as file:
         np.savez(file, allow_pickle=False, **{HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8)}, **arrays)
 
@@ -82,11 +85,14 @@ def read_checkpoint(path: Path) -> Checkpoint:
             arrays = {name[:-4]: np.lib.format.read_array(archive.open(name)) for name in archive.namelist()}
         header = json.loads(arrays.pop(HEADER).tobytes())
         require_format(header["format_version"], FORMAT_VERSION, path)
+        for name, array in arrays.items():
+            if array.dtype.kind == "V":  # A header with no types is from a release that wrote bfloat16 without saying.
+                arrays[name] = array.view(jnp.dtype(header.get("dtypes", {}).get(name, "bfloat16")))
         if header["sha256"] != _checksum(header["facts"], arrays):
             raise ValueError("its checksum is wrong")
     except PermissionError:
         raise UserError(f"Can't read {path}. Check its permissions.") from None
-    except (*DAMAGE, KeyError, OSError, MemoryError, RuntimeError) as error:
+    except (*DAMAGE, KeyError, TypeError, OSError, MemoryError, RuntimeError) as error:
         raise DamagedCheckpoint(f"{path} is damaged ({error}).") from None
     return Checkpoint(header["facts"], arrays)
 
