@@ -1,16 +1,21 @@
 #!/usr/bin/env bash
 # Makes .venv from the pinned requirements. Quick if it is current.
 # JAX's CUDA build is added where there is an NVIDIA GPU, or with --cuda, as on a login node. Once there, it stays.
+# B200 and GB200 cards need the CUDA 13 build, which is chosen where one is seen, or with --cuda13.
 set -euo pipefail
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=$root/.venv
 requirements=$root/requirements.txt
 
 installed=$(cat "$venv/installed" 2>/dev/null || true)
-cuda=
-if [ "${1-}" = --cuda ] || [[ $installed == *cuda* ]] || nvidia-smi -L 2>/dev/null | grep '^GPU' >/dev/null; then
-  cuda="jax[cuda12]==$(sed -n 's/^jax==//p' "$requirements")"
+gpus=$(nvidia-smi -L 2>/dev/null | grep '^GPU' || true)
+build=
+if [ "${1-}" = --cuda13 ] || [[ $installed == *cuda13* ]] || grep -qwE 'G?B[123]00' <<<"$gpus"; then
+  build=cuda13
+elif [ "${1-}" = --cuda ] || [[ $installed == *cuda* ]] || [ -n "$gpus" ]; then
+  build=cuda12
 fi
+cuda=${build:+"jax[$build]==$(sed -n 's/^jax==//p' "$requirements")"}
 wanted="$(cksum <"$requirements") $cuda"
 if [ "$installed" = "$wanted" ] && [ -x "$venv/bin/python" ]; then
   exit 0
@@ -46,6 +51,9 @@ if pip show mujoco-core >/dev/null 2>&1; then
   pip uninstall --yes mujoco mujoco-core mujoco-studio mujoco-studio-wasm
 fi
 pip install --no-deps -r "$requirements" # the list is complete, but for labmaze on 3.13
+if [ "$build" = cuda13 ] && [[ $installed == *cuda12* ]]; then
+  pip uninstall --yes jax-cuda12-plugin jax-cuda12-pjrt # Otherwise JAX could still load the old plugin.
+fi
 if [ -n "$cuda" ]; then
   pip install --no-warn-conflicts --constraint "$requirements" "$cuda"
 fi

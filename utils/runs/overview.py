@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import jax
 from ml_collections import ConfigDict
 
 from envs.data.dataset_file import no_success_warning
 from envs.host.values import show
 from envs.simulators.physics import generated_data_warning, has_other_physics, installed_mujoco
 from envs.simulators.task import Task
-from utils.compute.jax_setup import describe_device, unused_gpu_warning
+from utils.compute.jax_setup import describe_device, old_cuda_warning, unused_gpu_warning
 from utils.settings.agent_file import AgentFile
 from utils.settings.resolve import departures, provenance
 
@@ -24,6 +25,7 @@ def describe_run(config: ConfigDict, agent: AgentFile) -> str:
         f"Device  {describe_device()}",
         f"Departs from the paper in: {' '.join(changed)}" if changed else "Follows the paper's protocol.",
         unused_gpu_warning(),
+        old_cuda_warning(describe_device(), jax.devices()[0].client.platform_version),
     ]
     return "\n".join(filter(None, lines))
 
