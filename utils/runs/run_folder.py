@@ -23,6 +23,7 @@ from envs.host.locks import make_lock
 from envs.host.progress import say
 from envs.simulators.physics import REFERENCE, has_other_physics
 from envs.simulators.task import TaskSetup
+from utils.compute.jax_setup import describe_computation
 from utils.runs.schedule import PhaseSettings
 from utils.settings.agent_file import AGENTS, AgentFile
 from utils.settings.agent_source import collect_sources, fingerprint, git_commit, other_code, stored_name
@@ -36,6 +37,7 @@ from utils.storage.run_records import (
     mujoco_versions,
     read_record,
     read_status,
+    report_folder,
     unrecorded_keys,
     write_json,
 )
@@ -72,6 +74,7 @@ class RunFolder:
         except OSError as error:
             raise UserError(f"Can't write to {error.filename}: {error.strerror}. Choose another --save_dir.") from None
         self.record, self.status = read_record(self.path), read_status(self.path)
+        report_folder(self.path)
         for leftover in list(self.path.rglob(f".*{UNFINISHED}")):
             shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
 
@@ -135,7 +138,8 @@ class RunFolder:
         staging = path.with_name(f".{path.name}{UNFINISHED}")
         shutil.rmtree(staging, ignore_errors=True)
         self._copy_code(staging / "agents")
-        record = {"format_version": FORMAT_VERSION, **self._facts, **_software(), "changes": [], "earlier_agents": []}
+        record = {"format_version": FORMAT_VERSION, **self._facts, **_software(), **describe_computation()}
+        record |= {"changes": [], "earlier_agents": []}
         _write_record(staging, record | {"id": uuid.uuid4().hex[:12], "created": _now(), "repeat": repeat})
         staging.rename(path)
 
@@ -152,10 +156,16 @@ class RunFolder:
         if edited := self._edits_since(self.record):
             say(self.other_code_note())
             changes.append(f"other code: {', '.join(edited)}")
-        software = _software()
-        changes += differences(self.record["packages"], software["packages"])
-        entry = [{"step": step, "time": _now(), "what": changes}] if changes else []
-        self.record |= self._facts | {"packages": software["packages"], "changes": self.record["changes"] + entry}
+        packages, computation = _software()["packages"], describe_computation()
+        earlier_packages = {name: old for name, old in self.record["packages"].items() if old != packages.get(name)}
+        changes += differences(self.record["packages"], packages)
+        rounding_changes = _computation_changes(self.record, computation)
+        if rounding_changes:
+            say(f"This run goes on with {'; '.join(rounding_changes)}, so it will round differently from here on.")
+        if changes or rounding_changes:
+            entry = {"step": step, "time": _now(), "what": changes + rounding_changes}
+            self.record["changes"].append(entry | {"earlier_packages": earlier_packages} | computation)
+        self.record |= self._facts | {"packages": packages}
         _write_record(self.path, self.record)
         self.set_status("running", step=step)
 
@@ -185,6 +195,14 @@ def _changes(record: dict[str, Any], facts: dict[str, Any]) -> list[str]:
     changes = differences(gained | record["identity"], identity)
     named = {words.partition("=")[0] for words in changes}
     return changes + [x for x in space_changes(record["data"], facts["data"]) if x.partition("=")[0] not in named]
+
+
+def _computation_changes(record: dict[str, Any], now: dict[str, str]) -> list[str]:
+    """Return how the device, loop and precision differ from the run's last start. An old run may not say them."""
+    for start in reversed([record, *record["changes"]]):
+        if "loop" in start:
+            return differences({name: start[name] for name in now}, now)
+    return []
 
 
 def _write_record(folder: Path, record: dict[str, Any]) -> None:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,9 +10,11 @@ from configs.earlier import EARLIER_KEYS
 from envs.host.errors import UserError
 from envs.host.files import require_format, write_text
 from envs.host.values import to_json
+from utils.storage.upgrades import upgrade_record
 
 FORMAT_VERSION = 1
 RECORD, STATUS = "config.json", "status.json"
+FOLDER_REPORT = "QAM_FOLDER_REPORT"  # A sweep sets this variable to a file, in which its run says where its folder is.
 
 
 def read_record(folder: Path) -> dict[str, Any]:
@@ -29,14 +30,15 @@ def read_record(folder: Path) -> dict[str, Any]:
             f"{folder / RECORD} is damaged or is not a run's. Restore it, or move the folder away."
         ) from None
     require_format(version, FORMAT_VERSION, folder)
-    return record
+    return upgrade_record(record)
 
 
 def mujoco_versions(record: dict[str, Any]) -> list[str]:
-    """Those that an OGBench task's run has trained under, oldest first."""
-    changes = " ".join(what for change in record["changes"] for what in change["what"])
-    versions = [*re.findall(r"\bmujoco=\S+ \(was (\S+)\)", changes), record["packages"]["mujoco"]]
-    return list(dict.fromkeys(versions)) if record["config"]["task"] else []
+    """Return the versions of MuJoCo that a run has trained under, oldest first. Only OGBench's tasks have any."""
+    if not record["config"]["task"]:
+        return []
+    all_packages = [*(change["earlier_packages"] for change in record["changes"]), record["packages"]]
+    return list(dict.fromkeys(packages["mujoco"] for packages in all_packages if "mujoco" in packages))
 
 
 def unrecorded_keys(record: dict[str, Any]) -> dict[str, Any]:
@@ -60,6 +62,12 @@ def read_json(path: Path) -> dict[str, Any]:
 def read_status(folder: Path) -> dict[str, Any]:
     """`state` is running, stopped, failed, diverged or finished. A killed run is left as running."""
     return {"state": "running"} | read_json(folder / STATUS)
+
+
+def report_folder(folder: Path) -> None:
+    """Tell the sweep that started this run, if one did, which folder the run is in."""
+    if os.environ.get(FOLDER_REPORT):
+        write_json(Path(os.environ[FOLDER_REPORT]), {"folder": str(folder)})
 
 
 def find_runs(root: Path) -> Iterator[Path]:
