@@ -1,1 +1,1 @@
-"""Data, with no logic beyond looking it up: run defaults, domains, tuned values, presets and sweeps."""
+"""Tables of run defaults, domains, tuned values, presets and sweeps, with no logic beyond looking them up."""

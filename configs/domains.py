@@ -1,4 +1,4 @@
-"""The paper's protocol on each domain."""
+"""The paper's protocol on each domain: the settings, such as the discount, that all agents share there."""
 
 from typing import Any
 
@@ -17,7 +17,8 @@ PAPER_DOMAINS = (
     "cube-quadruple-play",
 )
 
-# For worlds that the paper did not tune: the nearest that it did, by the start of the name. The first match counts.
+# A simulator that the paper did not tune on borrows from the nearest domain that it did. Each key is the start of a
+# simulator's name, and the first match counts.
 _NEAREST = {
     "cube-octuple": "cube-quadruple-play",
     "cube": "cube-double-play",
@@ -31,14 +32,19 @@ _NEAREST = {
 
 
 def tuned_domain(task: Task) -> str | None:
-    """The paper's domain whose protocol and tuned values this task takes. None outside OGBench."""
-    same_simulator = (domain for domain in PAPER_DOMAINS if domain.rpartition("-")[0] == task.simulator_name)
-    nearest = (domain for start, domain in _NEAREST.items() if task.simulator_name.startswith(start))
-    return next(same_simulator, None) or next(nearest, None)
+    """Return the paper's domain whose protocol and tuned values this task takes, or None outside OGBench."""
+    for domain in PAPER_DOMAINS:
+        simulator_name = domain.rpartition("-")[0]
+        if simulator_name == task.simulator_name:
+            return domain
+    for prefix, domain in _NEAREST.items():
+        if task.simulator_name.startswith(prefix):
+            return domain
+    return None
 
 
 def protocol(domain: str | None) -> dict[str, Any]:
-    """What differs from the defaults on one of the paper's domains."""
+    """Return the settings that differ from the defaults on one of the paper's domains."""
     if domain is None:
         return {}
     if domain.startswith("humanoidmaze"):
@@ -49,13 +55,17 @@ def protocol(domain: str | None) -> dict[str, Any]:
 
 
 def protocol_of(task: Task) -> dict[str, Any]:
-    """Robomimic's is that of "Reinforcement Learning with Action Chunking" (Li, Zhou and Levine, 2025)."""
+    """Return the settings that differ from the defaults on this task.
+
+    Robomimic tasks follow "Reinforcement Learning with Action Chunking" (Li, Zhou and Levine, 2025).
+    """
     if task.is_robomimic:
         return {"horizon_length": 5, "reward_shift": -1.0, "online_steps": 1_000_000, "eval_interval": 100_000}
     return protocol(tuned_domain(task))
 
 
-# The sizes of an observation and an action, and the time limit, by the start of the name. The first match counts.
+# Each value is (observation size, action size, time limit in steps). Each key is the start of a domain's name, and the
+# first match counts.
 SIZES = {
     "pointmaze": (2, 2, 1000),
     "antmaze": (29, 8, 1000),
@@ -79,4 +89,5 @@ SIZES = {
 
 
 def sizes_of(domain: str) -> tuple[int, int, int]:
-    return next(sizes for start, sizes in SIZES.items() if domain.startswith(start))
+    """Return the domain's observation size, action size and time limit, without starting its simulator."""
+    return next(sizes for prefix, sizes in SIZES.items() if domain.startswith(prefix))

@@ -1,4 +1,7 @@
-"""Presets are settings and nothing else: every run takes the same path through the code."""
+"""The named groups of settings that --preset chooses from.
+
+A preset is only settings, so every run takes the same path through the code.
+"""
 
 from typing import Any
 
@@ -59,6 +62,7 @@ _DEBUG = {
     "agent.diffusion_steps": 3,
 }
 
+# The values of each agent's own keys under the pendulum preset.
 _PENDULUM_KEYS: dict[str, dict[str, float]] = {
     "qam": {"inv_temp": 10},
     "qam_fql": {"inv_temp": 10, "fql_alpha": 10},
@@ -82,10 +86,15 @@ _PENDULUM_KEYS: dict[str, dict[str, float]] = {
     "iql": {"inv_temp": 20, "kappa": 0.7, "batch_size": 256},
 }
 
-# An agent skips the keys that it doesn't have, and pre-training if it has no flow.
+
+def _as_settings(keys: dict[str, float]) -> dict[str, Any]:
+    return {f"agent.{key}": value for key, value in keys.items()}
+
+
+# An agent ignores a preset's keys that it doesn't have. An agent with no flow also skips pre-training.
 PRESETS: dict[str, dict[str, Any]] = {"paper": {}, "quickstart": _QUICKSTART, "pendulum": _PENDULUM, "debug": _DEBUG}
 
-# Where the paper's tuned values don't suit a preset's scale. Agents with no flow to pre-train get more offline steps.
+# Settings for one agent under one preset, for where the paper's tuned values don't suit the preset's small scale.
 PRESET_VALUES: dict[str, dict[str, dict[str, Any]]] = {
     "quickstart": {
         "qam": {"agent.inv_temp": 0.7},
@@ -94,12 +103,11 @@ PRESET_VALUES: dict[str, dict[str, dict[str, Any]]] = {
         "qam_edit": {"agent.inv_temp": 0.7, "agent.edit_scale": 0.1},
         "fbrac": {"agent.alpha": 100},
         "fedit": {"agent.edit_scale": 0.05},
+        # These agents have no flow to pre-train, so they get more offline steps.
         **{name: {"offline_steps": 20_000} for name in ("rebrac", "qsm", "dac")},
     },
-    "pendulum": {
-        name: {f"agent.{key}": value for key, value in values.items()} for name, values in _PENDULUM_KEYS.items()
-    },
+    "pendulum": {name: _as_settings(keys) for name, keys in _PENDULUM_KEYS.items()},
 }
-# With no offline phase, and by reweighting alone, these two need longer.
+# RLPD has no offline phase and FAWAC only reweights the data, so both need more steps.
 PRESET_VALUES["pendulum"]["rlpd"] = {"online_steps": 8000}
 PRESET_VALUES["pendulum"]["fawac"]["offline_steps"] = 24_000

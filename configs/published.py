@@ -1,15 +1,16 @@
 """The main table of "Q-learning with Adjoint Matching" (Qiyang Li and Sergey Levine, ICLR 2026).
 
-They are the authors' measurements, made with their code.
+The scores are the authors' measurements, made with their code.
 """
 
 from configs.domains import PAPER_DOMAINS
 
 OFFLINE_STEPS = 1_000_000
-ONLINE_ONLY = ("rlpd",)  # in the authors' curves, all of its steps are online
-ALL = "all"
+ONLINE_ONLY = ("rlpd",)  # In the authors' curves, every step of these agents is online.
+ALL = "all"  # Stands in for a domain's name, for the score over all 50 tasks.
 
-# Success in percent after the offline phase, then its 95% interval: for each of PAPER_DOMAINS, then over all 50 tasks.
+# Each cell is the success rate in percent after the offline phase, then the two ends of its 95% interval. A row has one
+# cell for each of PAPER_DOMAINS, and a last cell for all 50 tasks.
 _TABLE = """
 rebrac: 94 94 95,57 53 60,69 65 74,17 15 19,65 61 69,79 73 84,0 0 0,9 8 10,1 0 1,9 6 11,40 39 41
 fbrac: 2 1 4,0 0 0,39 37 41,0 0 0,50 43 57,0 0 1,15 12 19,0 0 0,0 0 1,0 0 0,11 10 12
@@ -28,13 +29,20 @@ qam: 81 78 84,18 14 22,67 64 69,11 9 14,97 96 98,100 99 100,0 0 0,64 62 66,3 3 4
 qam_fql: 83 81 84,12 8 16,65 62 68,12 9 14,95 92 97,99 99 100,6 5 8,65 63 67,3 2 3,14 11 17,45 45 46
 qam_edit: 83 80 86,1 0 3,59 54 63,2 1 3,97 96 98,100 100 100,39 35 43,65 63 68,5 4 6,6 4 9,46 45 47
 """
-SCORES = {
-    (agent, domain): tuple(map(float, cell.split()))
-    for agent, cells in (line.split(":") for line in _TABLE.strip().splitlines())
-    for domain, cell in zip((*PAPER_DOMAINS, ALL), cells.split(","), strict=True)
-}
 
-# Where our agent follows the paper and not the code that made these scores.
+
+def _read_scores() -> dict[tuple[str, str], tuple[float, ...]]:
+    scores = {}
+    for line in _TABLE.strip().splitlines():
+        agent, cells = line.split(":")
+        for domain, cell in zip((*PAPER_DOMAINS, ALL), cells.split(","), strict=True):
+            scores[agent, domain] = tuple(float(number) for number in cell.split())
+    return scores
+
+
+SCORES = _read_scores()  # Maps (agent, domain) to (mean, low, high).
+
+# These agents follow the paper where it differs from the code that made the scores. Reports print each as a note.
 CODE_DIFFERENCES = {
     "fbrac": "the authors' scripts have another tuned value than the paper's table on one domain",
     "bam": "the authors' scripts have other tuned values than the paper's table",

@@ -1,4 +1,4 @@
-"""The settings of a run: what each takes, its default (the paper's), and whether it can change what is learned."""
+"""The settings of a run, which are the flags of main.py. Their defaults are the paper's."""
 
 import math
 from typing import Annotated, Any, Literal, NamedTuple
@@ -9,89 +9,217 @@ Seed = Annotated[int, Range("a whole number from 0 to 2147483647", lambda n: 0 <
 Steps = Annotated[int, Range("a whole number from 0 to 1e9", lambda n: 0 <= n <= 10**9)]
 Finite = Annotated[float, Range("a finite number", math.isfinite)]
 FolderName = Annotated[
-    str, Range("a folder's name, with no slash", lambda s: s not in ("", ".", "..") and "/" not in s)
+    str, Range("a folder's name, with no slash", lambda name: name not in ("", ".", "..") and "/" not in name)
 ]
 
 
 class Setting(NamedTuple):
-    kind: Any
+    """One flag of a run: its type, its default and its text in --help."""
+
+    kind: Any  # The type that `read_value` converts the flag's text to.
     default: Any
     help: str
-    identity: bool = False  # another value makes another run
+    identity: bool = False  # Whether it is part of the run's identity, so that another value starts another run.
 
 
+# The settings, under the headings that --help prints.
 SECTIONS: dict[str, dict[str, Setting]] = {
     "What to train": {
-        "agent": Setting(str, "qam", "an agent's name, or the path of an agent file"),
-        "env": Setting(str, "", "a domain, a full OGBench name, robomimic-*, a Gymnasium id, or none", True),
-        "task": Setting(int | None, None, "the domain's task, 1 to 5; the paper's default task otherwise"),
-        "preset": Setting(
-            Literal["paper", "quickstart", "pendulum", "debug"], "paper", "paper, quickstart, pendulum or debug"
+        "agent": Setting(str, "qam", "The algorithm to train: an agent's name, or the path of an agent file."),
+        "env": Setting(
+            str,
+            "",
+            "The environment: an OGBench domain such as cube-triple-play, a full OGBench name, robomimic-*, or a "
+            "Gymnasium id. With none, the run trains offline with no simulator.",
+            identity=True,
         ),
-        "seed": Setting(Seed, 0, "decides every random draw and every episode's start", True),
-        "horizon_length": Setting(PositiveCount, 1, "actions a chunk; the domain's protocol sets it", True),
-        "sparse": Setting(bool, False, "make every reward other than 0 into -1; the domain's protocol sets it", True),
+        "task": Setting(
+            int | None,
+            None,
+            "Which of the OGBench domain's tasks to learn, from 1 to 5. If it is not given, the run takes the paper's "
+            "default task.",
+        ),
+        "preset": Setting(
+            Literal["paper", "quickstart", "pendulum", "debug"],
+            "paper",
+            "A named group of settings: paper (the paper's protocol), quickstart (learns on a laptop's CPU), pendulum "
+            "(a one-minute test that an agent learns) or debug (a few steps of each phase).",
+        ),
+        "seed": Setting(Seed, 0, "The seed of every random draw and of every episode's start.", identity=True),
+        "horizon_length": Setting(
+            PositiveCount,
+            1,
+            "The number of actions in a chunk, which is also the number of rewards in a TD target. The paper's "
+            "protocol for the domain sets the default.",
+            identity=True,
+        ),
+        "sparse": Setting(
+            bool,
+            False,
+            "Replace every reward other than 0 with -1. The paper's protocol for the domain sets the default.",
+            identity=True,
+        ),
     },
     "Data": {
-        "dataset": Setting(str, "official", "official, standard (not the 100M set), generated, a path or a Minari id"),
-        "data_dir": Setting(str, "~/.ogbench/data", "where datasets are kept; QAM_DATA_DIR sets it too"),
-        "generate_episodes": Setting(PositiveCount, 1000, "the size of --dataset=generated"),
-        "dataset_proportion": Setting(
-            PositiveFraction, 1.0, "use only this first part of the file, or of each shard", True
+        "dataset": Setting(
+            str,
+            "official",
+            "The offline data: official (what the paper uses), standard (OGBench's ordinary file, never the set of "
+            "100M transitions), generated (made here by a scripted policy), the path of a file or of a folder of "
+            "files (shards), or a Minari id.",
         ),
-        "dataset_replace_interval": Setting(Count, 1000, "steps on each shard; 0 stays on the first", True),
-        "standardize_observations": Setting(bool, False, "scale observations by the data's mean and std", True),
-        "filter_key": Setting(str, "", "of a robomimic file, use only these demonstrations, as in train", True),
+        "data_dir": Setting(
+            str,
+            "~/.ogbench/data",
+            "The folder for downloaded and generated datasets. The environment variable QAM_DATA_DIR sets the default.",
+        ),
+        "generate_episodes": Setting(PositiveCount, 1000, "The number of episodes that --dataset=generated makes."),
+        "dataset_proportion": Setting(
+            PositiveFraction,
+            1.0,
+            "The fraction of the data to use, taken from the start of the file or of each shard.",
+            identity=True,
+        ),
+        "dataset_replace_interval": Setting(
+            Count,
+            1000,
+            "The number of steps to train on one shard (one file of a dataset that has several) before the next "
+            "replaces it. With 0, the run stays on the first shard.",
+            identity=True,
+        ),
+        "standardize_observations": Setting(
+            bool, False, "Standardise observations with the dataset's mean and standard deviation.", identity=True
+        ),
+        "filter_key": Setting(
+            str,
+            "",
+            "The name of a list of demonstrations in a robomimic file, such as train. Only those demonstrations are "
+            "used.",
+            identity=True,
+        ),
         "terminals": Setting(
-            Literal["auto", "true_end", "time_limit", "goal"], "auto", "what that flag means in your file", True
+            Literal["auto", "true_end", "time_limit", "goal"],
+            "auto",
+            "What the dataset's terminals array marks: true_end (such as a success or a fall), time_limit, or goal "
+            "(the return ends but the episode goes on). With auto, the run infers it from the data.",
+            identity=True,
         ),
     },
     "Your own environment": {
-        "env_kwargs": Setting(dict, "", "arguments for gymnasium.make, as a=1,b=text or JSON", True),
-        "observation_keys": Setting(tuple[str, ...], (), "the parts of a Dict observation to join, in order", True),
-        "action_bounds": Setting(tuple[float, ...], (), "LOW,HIGH, or all lows and then all highs", True),
-        "reward_scale": Setting(Positive, 1.0, "train on rewards times this, offline and online", True),
-        "reward_shift": Setting(Finite, 0.0, "and then plus this", True),
+        "env_kwargs": Setting(
+            dict, "", "Keyword arguments for gymnasium.make, written as a=1,b=text or as JSON.", identity=True
+        ),
+        "observation_keys": Setting(
+            tuple[str, ...],
+            (),
+            "The keys of a Dict observation to join into one vector, in order and separated by commas.",
+            identity=True,
+        ),
+        "action_bounds": Setting(
+            tuple[float, ...],
+            (),
+            "The range of the environment's actions, onto which the agent's [-1, 1] is mapped. Give LOW,HIGH for all "
+            "dimensions, or each dimension's low followed by each dimension's high.",
+            identity=True,
+        ),
+        "reward_scale": Setting(
+            Positive, 1.0, "Multiplies every reward that the agent trains on, offline and online.", identity=True
+        ),
+        "reward_shift": Setting(
+            Finite, 0.0, "Added to every reward, after --reward_scale, offline and online.", identity=True
+        ),
         "success": Setting(
-            Literal["last", "any"], "last", "count a success at an episode's last step, or at any", True
+            Literal["last", "any"],
+            "last",
+            "When an episode counts as a success: if the environment reports success at its last step, or at any step.",
+            identity=True,
         ),
     },
     "Phases": {
-        "pretrain_steps": Setting(Steps, 0, "updates of behaviour cloning, before the offline phase", True),
-        "pretrained": Setting(str, "", "a run whose --pretrain_steps this one starts from"),
-        "offline_steps": Setting(Steps, 1_000_000, "updates on the dataset", True),
-        "init_from": Setting(str, "", "a run whose offline phase this one fine-tunes"),
-        "online_steps": Setting(Steps, 500_000, "environment steps; raise it to extend a finished run"),
-        "start_training": Setting(Steps, 5000, "environment steps before online updates start", True),
-        "uniform_warm_up": Setting(bool | None, None, "act at random until then; none leaves it to the agent", True),
-        "utd_ratio": Setting(PositiveCount, 1, "updates an environment step", True),
+        "pretrain_steps": Setting(
+            Steps, 0, "The number of behaviour-cloning updates before the offline phase.", identity=True
+        ),
+        "pretrained": Setting(
+            str,
+            "",
+            "The folder of a run that used --pretrain_steps. This run starts from the flow that it pre-trained.",
+        ),
+        "offline_steps": Setting(
+            Steps, 1_000_000, "The number of updates on the dataset, in the offline phase.", identity=True
+        ),
+        "init_from": Setting(
+            str, "", "The folder of a run to fine-tune. This run starts where that run's offline phase ended."
+        ),
+        "online_steps": Setting(
+            Steps, 500_000, "The number of environment steps in the online phase. Raise it to extend a finished run."
+        ),
+        "start_training": Setting(
+            Steps, 5000, "The number of environment steps to collect before online updates start.", identity=True
+        ),
+        "uniform_warm_up": Setting(
+            bool | None,
+            None,
+            "Take uniformly random actions until online updates start. With none, the agent decides.",
+            identity=True,
+        ),
+        "utd_ratio": Setting(
+            PositiveCount,
+            1,
+            "The number of updates for each environment step (the update-to-data ratio).",
+            identity=True,
+        ),
     },
     "Logging and evaluation": {
-        "log_interval": Setting(Count, 5000, "steps between rows of train.csv; 0 is only at each phase's end"),
-        "eval_interval": Setting(Count, 50_000, "steps between evaluations; 0 is only at each phase's end"),
-        "eval_episodes": Setting(Count, 50, "episodes an evaluation; 0 is no evaluation"),
-        "video_episodes": Setting(Count, 0, "how many of those episodes to film"),
-        "video_frame_skip": Setting(PositiveCount, 2, "keep every n-th frame"),
-        "eval_workers": Setting(Count, 0, "processes that simulate them; 0 is one for each of the job's cores"),
-        "tensorboard": Setting(bool, False, "mirror the logs for TensorBoard, in the run's folder"),
-        "wandb": Setting(bool, False, "mirror the logs to Weights & Biases"),
-        "wandb_project": Setting(str, "qam", "the project there"),
-        "tags": Setting(tuple[str, ...], (), "labels for the run, separated by commas"),
+        "log_interval": Setting(
+            Count,
+            5000,
+            "The number of steps between rows of train.csv. With 0, a row is written only at the end of each phase.",
+        ),
+        "eval_interval": Setting(
+            Count,
+            50_000,
+            "The number of steps between evaluations. With 0, the run evaluates only at the end of each phase.",
+        ),
+        "eval_episodes": Setting(Count, 50, "The number of episodes in each evaluation. 0 turns evaluation off."),
+        "video_episodes": Setting(Count, 0, "The number of episodes of each evaluation to record as video."),
+        "video_frame_skip": Setting(PositiveCount, 2, "Videos keep one frame in this many."),
+        "eval_workers": Setting(
+            Count,
+            0,
+            "The number of processes that simulate evaluation episodes. With 0, there is one for each core that the "
+            "job may use.",
+        ),
+        "tensorboard": Setting(bool, False, "Also write the logs for TensorBoard, in the run's folder."),
+        "wandb": Setting(bool, False, "Also send the logs to Weights & Biases."),
+        "wandb_project": Setting(str, "qam", "The Weights & Biases project that --wandb logs to."),
+        "tags": Setting(tuple[str, ...], (), "Labels for the run, separated by commas."),
     },
     "Saving": {
-        "save_dir": Setting(str, "exp", "where run folders go"),
-        "run_group": Setting(FolderName, "default", "the folder below it"),
-        "save_interval": Setting(Count, 50_000, "steps between checkpoints; 0 is by the clock alone"),
-        "save_minutes": Setting(Positive, 10.0, "minutes between checkpoints, at most"),
-        "keep": Setting(Literal["all", "params", "none"], "all", "what stays of a finished run's checkpoints"),
-        "resume": Setting(str, "", "a run folder to continue, even if settings or code have changed"),
-        "fresh": Setting(bool, False, "start another run beside one with the same settings, data and agent code"),
+        "save_dir": Setting(str, "exp", "The folder under which runs are saved."),
+        "run_group": Setting(FolderName, "default", "The subfolder of --save_dir that this run is saved under."),
+        "save_interval": Setting(
+            Count,
+            50_000,
+            "The number of steps between checkpoints. With 0, only --save_minutes and the end of a phase cause one.",
+        ),
+        "save_minutes": Setting(Positive, 10.0, "The longest time between checkpoints, in minutes."),
+        "keep": Setting(
+            Literal["all", "params", "none"],
+            "all",
+            "What to keep of the checkpoints once the run finishes: all (the run can be extended), params (enough to "
+            "evaluate and export the policy) or none.",
+        ),
+        "resume": Setting(str, "", "The folder of a run to continue, even if the settings or the code have changed."),
+        "fresh": Setting(
+            bool, False, "Start a new run, even if one with the same settings, data and agent code exists."
+        ),
     },
     "Debugging": {
-        "deterministic": Setting(bool, False, "make a GPU repeat exactly, at some cost in speed"),
-        "disable_jit": Setting(bool, False, "run without compiling, so that a breakpoint in a loss shows values"),
+        "deterministic": Setting(bool, False, "Make results on a GPU repeat exactly, at some cost in speed."),
+        "disable_jit": Setting(bool, False, "Run without compiling, so that a breakpoint in a loss shows values."),
     },
 }
 SETTINGS = {name: setting for section in SECTIONS.values() for name, setting in section.items()}
 IDENTITY = tuple(name for name, setting in SETTINGS.items() if setting.identity)
+# Other spellings of flags, and the setting that each one means.
 ALIASES = {"env_name": "env", "standardise_observations": "standardize_observations"}

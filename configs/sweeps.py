@@ -1,4 +1,4 @@
-"""The paper's studies, its main one for the later agents, and a small one to try a cluster with."""
+"""The studies that a sweep can run: the paper's, its main study for later agents, and a small test of a cluster."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,6 +15,7 @@ PAPER_SEEDS = tuple(10_001 * n for n in range(1, 13))
 
 
 def combinations(grid: dict[str, Any]) -> list[Flags]:
+    """Return every way to choose one value for each flag of the grid."""
     return [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
 
 
@@ -23,24 +24,30 @@ def _unchanged(agent: str, paper: Flags) -> list[Flags]:
 
 
 def _tuning(agent: str, paper: Flags) -> list[Flags]:
+    """Return each point of the grid that the paper searched for this agent."""
     return combinations({f"agent.{key}": values for key, values in GRIDS.get(agent, {}).items()})
 
 
 def _sensitivity(agent: str, paper: Flags) -> list[Flags]:
+    """Return the variants of the paper's sensitivity study, each of which changes one key."""
     changes: list[Flags] = [{"agent.clip_grad": False}, {"agent.num_qs": 2}]
     changes += [{"agent.flow_steps": steps} for steps in (1, 3, 20, 30)]
-    return changes + [{"agent.inv_temp": round(paper.get("agent.inv_temp", 1) * x, 9)} for x in (0.1, 0.3, 3, 10)]
+    tuned_inv_temp = paper.get("agent.inv_temp", 1)
+    changes += [{"agent.inv_temp": round(tuned_inv_temp * factor, 9)} for factor in (0.1, 0.3, 3, 10)]
+    return changes
 
 
 @dataclass(frozen=True)
 class Study:
+    """A set of runs: one for each combination of agent, domain, task, seed, grid point and variant."""
+
     agents: tuple[str, ...] = ("qam",)
     domains: tuple[str, ...] = ()
     tasks: tuple[int | str, ...] = (DEFAULT_TASK,)
     seeds: tuple[int, ...] = (0,)
-    flags: Flags = field(default_factory=dict)  # for every run
-    grid: dict[str, list[Any]] = field(default_factory=dict)  # every combination is run
-    # From the agent that it is tuned as, and the paper's settings for it on the domain.
+    flags: Flags = field(default_factory=dict)  # Every run gets these flags.
+    grid: dict[str, list[Any]] = field(default_factory=dict)  # Every combination of these flags' values is run.
+    # Returns each variant's flags, given the agent's `tuned_as` name and the paper's settings for it on the domain.
     variants: Callable[[str, Flags], list[Flags]] = field(default=_unchanged)
 
 

@@ -1,10 +1,13 @@
-"""The values that Li and Levine (2026) tuned for each agent and domain, their grids, and later agents' values."""
+"""The values that Li and Levine (2026) tuned for each agent and domain, and the grids that they searched.
+
+Agents that were added later take the values that their own authors published.
+"""
 
 from math import inf
 
 from configs.domains import PAPER_DOMAINS
 
-# A value for each of PAPER_DOMAINS, in its order.
+# Each tuple has one value for each of PAPER_DOMAINS, in that order.
 TUNED: dict[str, dict[str, tuple[float, ...]]] = {
     "rebrac": {
         "alpha_actor": (0.01, 0.01, 0.01, 0.01, 0.03, 0.1, 0.01, 0.01, 0.01, 0.01),
@@ -48,23 +51,29 @@ TUNED: dict[str, dict[str, tuple[float, ...]]] = {
     "rlpd": {"bc_alpha": (0, 0.01, 0.03, 0, 0.3, 0.01, 0, 0.1, 0, 0)},
 }
 PAPER_AGENTS = tuple(TUNED)
+# The paper's short names for agents, and our name for each.
 PAPER_NAMES = {"qam_e": "qam_edit", "qam_f": "qam_fql", "cgql_m": "cgql_mse", "cgql_l": "cgql_linex"}
 
-# The agent that each one is, update for update, when that key has one of those values.
+# Each entry is `agent: (simpler agent, setting, values)`. When the setting has one of those values, the agent makes
+# exactly the same updates as the simpler agent.
 REDUCTIONS: dict[str, tuple[str, str, tuple[float, ...]]] = {
     "qam_edit": ("qam", "agent.edit_scale", (0,)),
     "qam_fql": ("qam", "agent.fql_alpha", (0, inf)),
 }
 
 LATER_AGENTS = ("trqam", "sqam", "rql", "qc", "qflow", "qgf", "iql")
-_RQL = (0.1, 0.1, 0.3, 0.3, 3, 1, 1, 10, 1, 1), (0.5, 0.5, 0.5, 0.5, 0.7, 0.7, 0.9, 0.9, 0.9, 0.7)
-# By domain, and only those that their authors' repositories give. Anywhere else these agents are untuned.
+_RQL_ALPHAS = (0.1, 0.1, 0.3, 0.3, 3, 1, 1, 10, 1, 1)
+_RQL_KAPPAS = (0.5, 0.5, 0.5, 0.5, 0.7, 0.7, 0.9, 0.9, 0.9, 0.7)
+# The later agents' values on the domains for which their authors' repositories give any. Elsewhere they are untuned.
 LATER_TUNED: dict[str, dict[str, dict[str, float]]] = {
-    "rql": {name: {"alpha": alpha, "kappa": kappa} for name, alpha, kappa in zip(PAPER_DOMAINS, *_RQL, strict=True)},
+    "rql": {
+        domain: {"alpha": alpha, "kappa": kappa}
+        for domain, alpha, kappa in zip(PAPER_DOMAINS, _RQL_ALPHAS, _RQL_KAPPAS, strict=True)
+    },
     "qc": {"cube-triple-play": {"best_of_n": 32}, "robomimic-can": {"best_of_n": 16}},
     "iql": {"humanoidmaze-medium-navigate": {"inv_temp": 10}},
 }
-# What their authors use on every OGBench domain, whatever the QAM paper's protocol says there.
+# The values that these agents' authors use on every OGBench domain, whatever the QAM paper's protocol says there.
 ON_EVERY_DOMAIN: dict[str, dict[str, float]] = {
     "qflow": {"agent.time_frequencies": 8},
     "qgf": {"agent.rho": 1.0},
@@ -72,6 +81,7 @@ ON_EVERY_DOMAIN: dict[str, dict[str, float]] = {
 }
 
 _GUIDANCE = {"guidance_coef": (0.01, 0.1, 1), "inv_temp": (0.1, 1, 10)}
+# The values that the paper tried for each key when it tuned an agent.
 GRIDS: dict[str, dict[str, tuple[float, ...]]] = {
     "rebrac": {"alpha_actor": (0.01, 0.03, 0.1, 0.3, 1), "actor_noise": (0, 0.1, 0.2)},
     "fbrac": {"alpha": (0.03, 0.1, 0.3, 1, 3, 10, 30, 100)},
@@ -94,9 +104,12 @@ GRIDS: dict[str, dict[str, tuple[float, ...]]] = {
 
 
 def tuned_values(agent: str, domain: str | None) -> dict[str, float]:
-    """As settings. Empty where none are published."""
+    """Return the agent's tuned values on the domain, named as in `agent.alpha`, or {} if none are published."""
     if agent in LATER_TUNED:
-        return {f"agent.{key}": float(x) for key, x in LATER_TUNED[agent].get(domain or "", {}).items()}
-    if domain not in PAPER_DOMAINS:
-        return {}
-    return {f"agent.{key}": float(row[PAPER_DOMAINS.index(domain)]) for key, row in TUNED.get(agent, {}).items()}
+        values = LATER_TUNED[agent].get(domain or "", {})
+    elif domain in PAPER_DOMAINS:
+        column = PAPER_DOMAINS.index(domain)
+        values = {key: row[column] for key, row in TUNED.get(agent, {}).items()}
+    else:
+        values = {}
+    return {f"agent.{key}": float(value) for key, value in values.items()}
