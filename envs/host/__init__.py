@@ -1,1 +1,1 @@
-"""This machine and its user: files, processes, locks, text and errors."""
+"""Tools for dealing with the machine and its user: files, processes, locks, text and errors."""

@@ -1,4 +1,4 @@
-"""Work that goes on beside training, and the signals that stop a run."""
+"""Background threads that work beside training, and the signals that stop a run."""
 
 import concurrent.futures
 import os
@@ -15,7 +15,10 @@ T = TypeVar("T")
 
 
 def in_background(function: Callable[..., T], *args: Any) -> Future[T]:
-    """On a daemon thread, so that a stopped run doesn't wait for it."""
+    """Start `function(*args)` on a thread, and return a future for its result.
+
+    The thread is a daemon, so a stopped run doesn't wait for it.
+    """
     future: Future[T] = Future()
 
     def work() -> None:
@@ -29,42 +32,56 @@ def in_background(function: Callable[..., T], *args: Any) -> Future[T]:
 
 
 def wait_awake(future: Future[T], check: Callable[[], None] = lambda: None) -> T:
-    """Any thread may be given a signal, and Python acts on it only when the main thread next wakes."""
+    """Wait for the future's result, waking often to call `check` and to let signal handlers run.
+
+    The system may deliver a signal to any thread, but Python acts on it only when the main thread next wakes.
+    """
     while not concurrent.futures.wait([future], timeout=0.05).done:
         check()
     return future.result()
 
 
 class StopRequest:
-    """SIGTERM, SIGUSR1 and Ctrl-C. They act at once until `defer`; after it, only where the run can be saved."""
+    """A handler that turns SIGTERM, SIGUSR1 and Ctrl-C into a `Stopped` exception.
+
+    At first a signal raises at once. After `defer`, only `check` raises, and the run calls that where it can be saved.
+    """
 
     def __init__(self) -> None:
-        self._deferred, self._requested = False, False
-        self.expects_requeue = False
+        self._deferred = False
+        self._requested = False
+        self.expects_requeue = False  # Whether the signal suggests that Slurm will start this job again.
 
     def listen(self) -> None:
+        """Install this object as the handler of the stop signals."""
         for number in STOP_SIGNALS:
             signal.signal(number, self._receive)
 
     def _receive(self, number: int, _: object) -> None:
-        repeated, self._requested = self._requested, True
-        # SIGUSR1 warns of the time limit. In a job SIGTERM is pre-emption, or scancel, which looks the same from here.
-        self.expects_requeue |= number == signal.SIGUSR1 or (number == signal.SIGTERM and "SLURM_JOB_ID" in os.environ)
+        repeated = self._requested
+        self._requested = True
+        # SIGUSR1 warns of the time limit. In a Slurm job, SIGTERM means pre-emption or scancel, and the process can't
+        # tell those two apart.
+        if number == signal.SIGUSR1 or (number == signal.SIGTERM and "SLURM_JOB_ID" in os.environ):
+            self.expects_requeue = True
         if number == signal.SIGINT:
-            signal.signal(number, signal.SIG_DFL)  # a second Ctrl-C doesn't wait for the save
+            signal.signal(number, signal.SIG_DFL)  # A second Ctrl-C ends the process without waiting for the save.
         if not self._deferred and not repeated:
             raise Stopped
 
     def request(self) -> None:
-        """As a signal does, from any thread. It acts only where the run can be saved."""
+        """Ask the run to stop at its next `check`, where it can be saved. Any thread may call this."""
         self._requested = True
 
     def defer(self) -> None:
+        """Make later signals wait for `check` instead of raising at once."""
         self._deferred = True
 
     def check(self) -> None:
+        """Raise `Stopped` if a stop has been requested."""
         if self._requested:
             raise Stopped
 
     def wait(self, future: Future[T]) -> T:
+        """Return the future's result, or raise `Stopped` if a stop is requested while waiting."""
         return wait_awake(future, self.check)

@@ -13,11 +13,11 @@ from typing import Any, NoReturn
 from envs.host.errors import UserError, command, suggest
 
 EXIT_CODES = {"finished": 0, "failed": 1, "refused": 2, "diverged": 3, "stopped": 75}
-BACKGROUND = "background"  # the name of our own threads
+BACKGROUND = "background"  # The name of every thread that `in_background` starts.
 
 
 class CommandExit(BaseException):
-    """Ends a command with a message and no traceback."""
+    """An exception that ends a command with a message and no traceback. Its `state` is a key of EXIT_CODES."""
 
     def __init__(self, state: str, message: str) -> None:
         super().__init__(message)
@@ -25,24 +25,31 @@ class CommandExit(BaseException):
 
 
 class Stopped(CommandExit):
+    """The exit of a command that a signal or the user stopped."""
+
     def __init__(self) -> None:
         super().__init__("stopped", "Stopped. Run the same command to go on.")
 
 
 class Failed(CommandExit):
+    """The exit of a command that could not finish its work."""
+
     def __init__(self, message: str) -> None:
         super().__init__("failed", message)
 
 
 class Diverged(CommandExit):
+    """The exit of a run whose training diverged. `what` describes the values that went wrong."""
+
     def __init__(self, step: int, what: str) -> None:
         super().__init__("diverged", f"Diverged at step {step:,}: {what}. See docs/diagnostics.md for what to change.")
         self.step = step
 
 
 def run_command(main: Callable[[Sequence[str]], int | None]) -> NoReturn:
+    """Call `main` with the command-line arguments, report any error, and exit with the matching status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a cluster's locale may be plain ASCII
+        sys.stdout.reconfigure(errors="backslashreplace")  # A cluster's locale may be plain ASCII.
     try:
         code = main(sys.argv[1:]) or 0
         sys.stdout.flush()
@@ -51,7 +58,7 @@ def run_command(main: Callable[[Sequence[str]], int | None]) -> NoReturn:
         code = EXIT_CODES[error.state if isinstance(error, CommandExit) else "refused"]
     except KeyboardInterrupt:
         code = EXIT_CODES["stopped"]
-    except BrokenPipeError:  # as after `| head`
+    except BrokenPipeError:  # The reader of the output has gone, as happens with `| head`.
         os._exit(EXIT_CODES["failed"])
     except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
         if not _raised_by_us(error):
@@ -62,7 +69,7 @@ def run_command(main: Callable[[Sequence[str]], int | None]) -> NoReturn:
         traceback.print_exc()
         code = EXIT_CODES["failed"]
     if any(thread.name == BACKGROUND for thread in threading.enumerate()):
-        # Python's shutdown can crash a thread that is inside XLA, and none has anything left to save.
+        # Python's shutdown can crash a thread that is inside XLA, so skip it. No thread has anything left to save.
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(code)
@@ -70,30 +77,45 @@ def run_command(main: Callable[[Sequence[str]], int | None]) -> NoReturn:
 
 
 def _raised_by_us(error: OSError) -> bool:
-    """An error in an agent's or an environment's own code keeps its traceback."""
-    frames = [Path(frame.filename) for frame in traceback.extract_tb(error.__traceback__)]
-    ours = Path(__file__).resolve().parents[2]
-    known = (ours / "main.py", ours / "envs", ours / "scripts", ours / "utils", Path(os.__file__).parent)
-    return all(frame.name.startswith("<") or any(map(frame.resolve().is_relative_to, known)) for frame in frames)
+    """Return whether the traceback lies wholly in QAM's own code and Python's library.
+
+    An error in an agent's or an environment's own code does not, so its author gets to see the traceback.
+    """
+    files = [Path(frame.filename) for frame in traceback.extract_tb(error.__traceback__)]
+    root = Path(__file__).resolve().parents[2]
+    python_library = Path(os.__file__).parent
+    known = (root / "main.py", root / "envs", root / "scripts", root / "utils", python_library)
+    for file in files:
+        if file.name.startswith("<"):  # Code with no file, such as <frozen os>.
+            continue
+        if not any(file.resolve().is_relative_to(path) for path in known):
+            return False
+    return True
 
 
 class Parser(argparse.ArgumentParser):
-    """For the commands in scripts/: a mistake gets one line, with the nearest valid name."""
+    """The argument parser of scripts/. It reports a mistake in one line, with the nearest valid name."""
 
     def __init__(self, name: str = "", **options: Any) -> None:
         options.setdefault("prog", command(name))
         super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options)
-        self.register("type", Path, lambda text: Path(os.path.expanduser(text)))  # a shell leaves ~ after = alone
+        # A shell doesn't expand the ~ in --flag=~/path.
+        self.register("type", Path, lambda text: Path(os.path.expanduser(text)))
 
     def error(self, message: str) -> NoReturn:
         raise UserError(f"{message[0].upper()}{message[1:]}. See {self.prog} --help")
 
     def flags(self) -> list[str]:
-        children = [action.choices for action in self._actions if isinstance(action.choices, dict)]
-        own = list(self._option_string_actions)
-        return own + [flag for choices in children for child in choices.values() for flag in child.flags()]
+        """Return the flags of this parser and of all its subcommands."""
+        flags = list(self._option_string_actions)
+        for action in self._actions:
+            if isinstance(action.choices, dict):
+                for subcommand in action.choices.values():
+                    flags += subcommand.flags()
+        return flags
 
     def parse(self, argv: Sequence[str]) -> argparse.Namespace:
+        """Return the parsed arguments. Raise UserError, with a suggestion, if one is unknown."""
         options, unknown = self.parse_known_args(argv)
         if unknown:
             flag = unknown[0].partition("=")[0]

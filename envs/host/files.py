@@ -1,4 +1,4 @@
-"""Writing files so that a crash leaves the old content or the new, never a part."""
+"""Ways to write files so that a crash leaves the old content or the new, never a half-written file."""
 
 import contextlib
 import hashlib
@@ -14,11 +14,12 @@ from filelock import Timeout
 from envs.host.errors import UserError
 from envs.host.locks import make_lock
 
-UNFINISHED = ".unfinished"
+UNFINISHED = ".unfinished"  # The suffix of a file or folder that is still being written.
 
 
 @contextlib.contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
+    """Yield a temporary file, which replaces `path` in one step if the block ends without an error."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{UNFINISHED}")
     try:
@@ -33,11 +34,13 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write the text to `path` atomically."""
     with atomic_write(path) as file:
         file.write(text.encode(errors="surrogateescape"))
 
 
 def sync(path: Path) -> None:
+    """Flush a file or a folder to disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -46,6 +49,7 @@ def sync(path: Path) -> None:
 
 
 def require_format(version: Any, newest: int, path: Path) -> None:
+    """Raise UserError unless the file's format version is one that this release can read."""
     if not isinstance(version, int) or version > newest:
         raise UserError(f"{path} has format {version}, and this version of QAM reads up to {newest}. Upgrade QAM.")
 
@@ -57,7 +61,7 @@ def sha256(path: Path) -> str:
 
 @contextlib.contextmanager
 def sole_writer(path: Path) -> Iterator[None]:
-    """Waits until no other process, on any node, is making the dataset at `path`."""
+    """Wait until no other process, on any node, is making the dataset at `path`, and hold its lock for the block."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         lock = make_lock(path.with_name(f".{path.name}.lock"))

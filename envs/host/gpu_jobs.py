@@ -1,9 +1,9 @@
-"""Whether this job was given a GPU, how it shares the card, and whether a Python could use one."""
+"""Checks of whether a job was given a GPU and whether JAX could use one, and the sharing of GPU memory."""
 
 import os
 import subprocess
 
-NEEDS_GPU = "QAM_NEEDS_GPU"  # 1 or 0, in place of what Slurm says
+NEEDS_GPU = "QAM_NEEDS_GPU"  # Set to 1 or 0, this variable overrides what Slurm says.
 NO_GPU = "This job was given a GPU, but JAX can't use it"
 MEMORY_FRACTIONS = ("XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION")
 _SLURM_GPUS = ("SLURM_JOB_GPUS", "SLURM_STEP_GPUS")
@@ -15,28 +15,40 @@ print(*(plugin.name for plugin in pkgutil.iter_modules(found.submodule_search_lo
 
 
 def visible_gpus() -> list[str]:
+    """Return the GPUs that CUDA_VISIBLE_DEVICES names, without the values that mean none."""
     named = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
     return [gpu for gpu in named if gpu not in ("", "-1", "NoDevFiles")]
 
 
 def was_given_a_gpu() -> bool:
+    """Return whether this job is meant to run on a GPU, according to QAM_NEEDS_GPU or else to Slurm."""
     if os.environ.get(NEEDS_GPU):
         return os.environ[NEEDS_GPU] != "0"
-    counted = os.environ.get("SLURM_GPUS_ON_NODE", "0") not in ("", "0")
-    return counted or any(map(os.environ.get, _SLURM_GPUS)) or bool("SLURM_JOB_ID" in os.environ and visible_gpus())
+    if os.environ.get("SLURM_GPUS_ON_NODE", "0") not in ("", "0"):
+        return True
+    if any(os.environ.get(variable) for variable in _SLURM_GPUS):
+        return True
+    return "SLURM_JOB_ID" in os.environ and bool(visible_gpus())
 
 
 def share_gpu_memory() -> None:
-    """Before JAX starts. Left alone it takes 75% of the card, and with both fractions set it drops to the CPU."""
+    """Make JAX take GPU memory as it needs it, unless the user set a fraction. Call this before JAX starts.
+
+    By default JAX reserves 75% of the GPU's memory. If both of MEMORY_FRACTIONS are set it falls back to the CPU, so
+    the older variable is dropped.
+    """
     newer, older = MEMORY_FRACTIONS
     if os.environ.get(newer):
         os.environ.pop(older, None)
-    if not any(map(os.environ.get, MEMORY_FRACTIONS)):
+    if not any(os.environ.get(variable) for variable in MEMORY_FRACTIONS):
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def has_gpu_build(python: str) -> bool | None:
-    """Whether that interpreter has a JAX plugin for GPUs, which takes no GPU to tell. None if it doesn't run here."""
+    """Return whether that Python interpreter has a JAX plugin for GPUs, or None if it doesn't run here.
+
+    The check needs no GPU.
+    """
     try:
         listed = subprocess.run([python, "-c", _LIST_PLUGINS], capture_output=True, text=True, timeout=120, check=True)
     except (OSError, subprocess.SubprocessError):

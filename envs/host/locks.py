@@ -1,4 +1,7 @@
-"""Locks between processes on any nodes. A killed holder's lock comes free, also where there is no `flock`."""
+"""Locks between processes, which may be on different nodes.
+
+A lock comes free when its holder is killed, even on a file system that has no `flock`.
+"""
 
 import contextlib
 import errno
@@ -9,17 +12,22 @@ from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, SoftFileLease
 
-LEASE_SECONDS = 90.0  # less than the two minutes that Slurm holds a requeued job back
+LEASE_SECONDS = 90.0  # This is less than the two minutes for which Slurm holds a requeued job back.
 _NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 def make_lock(path: Path) -> BaseFileLock:
+    """Return an `flock` lock on `path`, or a lease if the file system doesn't support `flock`."""
     return FileLock(path) if _has_flock(path.parent) else make_lease(path)
 
 
 def make_lease(path: Path) -> BaseFileLock:
-    """A file that its holder keeps touching. It needs nothing of the file system but exclusive creation."""
-    # The library would watch a dead node's lease for its whole duration, and most of our callers don't wait.
+    """Return a lease: a lock file that expires unless its holder keeps touching it.
+
+    It needs only exclusive file creation from the file system.
+    """
+    # Remove an expired lease here. filelock would first watch a dead node's lease for its whole duration, and most
+    # callers don't wait that long.
     with contextlib.suppress(OSError):
         if time.time() - path.stat().st_mtime > LEASE_SECONDS:
             path.unlink()
@@ -31,5 +39,5 @@ def _has_flock(folder: Path) -> bool:
         with tempfile.NamedTemporaryFile(dir=folder, prefix=".flock") as probe:
             fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
-        return error.errno not in _NO_FLOCK  # taking the lock will report any other
+        return error.errno not in _NO_FLOCK  # Any other error is reported when the lock is taken.
     return True

@@ -1,4 +1,4 @@
-"""What this job may use, which on a cluster is less than the node has."""
+"""The cores, memory and GPUs that this job may use. On a cluster, that is less than the node has."""
 
 import contextlib
 import math
@@ -12,7 +12,7 @@ import psutil
 
 
 def _cgroup_values(name: str) -> Iterator[list[str]]:
-    """The fields of a control file, in this process's cgroup and each one above it."""
+    """Yield the fields of the control file `name`, for this process's cgroup and for each cgroup above it."""
     with contextlib.suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controller, group = line.split(":", 2)
@@ -22,15 +22,22 @@ def _cgroup_values(name: str) -> Iterator[list[str]]:
 
 
 def usable_cores() -> int:
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    """Return the number of cores that the CPU affinity, QAM_CORES, Slurm and the cgroups' quotas all allow."""
+    if hasattr(os, "sched_getaffinity"):
+        limits = [len(os.sched_getaffinity(0))]
+    else:
+        limits = [os.cpu_count() or 1]
     for variable in ("QAM_CORES", "SLURM_CPUS_PER_TASK"):
         if os.environ.get(variable, "").isdigit():
             limits.append(int(os.environ[variable]))
-    limits += [math.ceil(int(quota) / int(period)) for quota, period in _cgroup_values("cpu.max") if quota != "max"]
+    for quota, period in _cgroup_values("cpu.max"):
+        if quota != "max":
+            limits.append(math.ceil(int(quota) / int(period)))
     return max(1, min(limits))
 
 
 def usable_memory() -> int:
+    """Return the machine's available memory in bytes, capped by any cgroup's limit."""
     limits = [psutil.virtual_memory().available]
     for name in ("memory.max", "memory.limit_in_bytes"):
         limits += [int(value) for (value,) in _cgroup_values(name) if value.isdigit()]
@@ -38,7 +45,7 @@ def usable_memory() -> int:
 
 
 def nvidia_gpus() -> list[str]:
-    """Their names, as the driver lists them."""
+    """Return the names of the GPUs that `nvidia-smi` lists, or an empty list if it can't run."""
     try:
         listed = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, timeout=10).stdout
     except (OSError, subprocess.TimeoutExpired):

@@ -1,4 +1,7 @@
-"""`.npz` files a block of rows at a time, so that no array is in memory twice. Nothing is ever unpickled."""
+"""Reading and writing `.npz` files a block of rows at a time, so that no array is in memory twice.
+
+Nothing is ever unpickled.
+"""
 
 import contextlib
 import math
@@ -15,21 +18,25 @@ from numpy.lib import format as npy
 from envs.host.errors import UserError
 
 BLOCK_ROWS = 32_768
+# The exceptions that reading a damaged archive can raise.
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, tokenize.TokenError, NotImplementedError)
 
 
 class Header(NamedTuple):
+    """The shape, memory order and type of one array in an archive."""
+
     shape: tuple[int, ...]
     fortran_order: bool
     dtype: np.dtype
 
     @property
     def width(self) -> int:
+        """The number of values in each row."""
         return math.prod(self.shape[1:])
 
 
 def diagnose(path: Path) -> str:
-    """What a file that isn't a whole archive is instead."""
+    """Return what is wrong with a file that doesn't open as an archive, and the remedy, as words to follow its path."""
     with path.open("rb") as file:
         start = file.read(256)
     if not start:
@@ -50,6 +57,8 @@ def diagnose(path: Path) -> str:
 
 
 class NpzReader:
+    """An open `.npz` file. Its methods raise UserError if they find it damaged."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         try:
@@ -70,10 +79,11 @@ class NpzReader:
     def _open(self, name: str) -> Iterator[tuple[IO[bytes], Header]]:
         try:
             with self._archive.open(f"{name}.npy") as member:
-                read_header = (
-                    npy.read_array_header_1_0 if npy.read_magic(member) == (1, 0) else npy.read_array_header_2_0
-                )
-                yield member, Header(*read_header(member))
+                if npy.read_magic(member) == (1, 0):
+                    header = Header(*npy.read_array_header_1_0(member))
+                else:
+                    header = Header(*npy.read_array_header_2_0(member))
+                yield member, header
         except DAMAGE as error:
             raise UserError(f"{self.path} is damaged in `{name}` ({error}). Delete it and fetch it again.") from None
 
@@ -82,14 +92,12 @@ class NpzReader:
             return header
 
     def blocks(self, name: str, rows: int) -> Iterator[np.ndarray]:
-        """The first `rows` rows of a numeric array, as two-dimensional blocks."""
+        """Yield the first `rows` rows of a numeric array, as two-dimensional blocks."""
         with self._open(name) as (member, header):
-            # Fortran order stores a column after a column, so no row is whole before the end.
-            whole = (
-                np.frombuffer(member.read(), header.dtype).reshape(header.shape, order="F")
-                if header.fortran_order
-                else None
-            )
+            whole = None
+            if header.fortran_order:
+                # Fortran order stores one column after another, so no row is complete until the whole array is read.
+                whole = np.frombuffer(member.read(), header.dtype).reshape(header.shape, order="F")
             for start in range(0, rows, BLOCK_ROWS):
                 count = min(BLOCK_ROWS, rows - start)
                 if whole is None:
@@ -99,18 +107,20 @@ class NpzReader:
                 yield block.reshape(count, header.width)
 
     def text(self, name: str) -> str:
+        """Return the string that the array `name` holds."""
         with self._open(name) as (member, header):
             return str(np.frombuffer(member.read(), header.dtype)[0])
 
     def fingerprint(self) -> list[tuple[str, int, int]]:
-        """Each array's name, size and CRC-32, which the archive's index holds: nothing is decompressed."""
+        """Return each array's name, size and CRC-32. They come from the archive's index, so nothing is decompressed."""
         return sorted((entry.filename, entry.file_size, entry.CRC) for entry in self._archive.infolist())
 
 
 def write_array(
     archive: zipfile.ZipFile, name: str, shape: tuple[int, ...], dtype: np.dtype, blocks: Iterable[np.ndarray]
 ) -> None:
-    entry = zipfile.ZipInfo(f"{name}.npy")  # with no date, so that the same data gives the same bytes
+    """Add an array to the archive, from consecutive blocks of its rows."""
+    entry = zipfile.ZipInfo(f"{name}.npy")  # The entry has no date, so the same data gives the same bytes.
     entry.compress_type = archive.compression
     with archive.open(entry, "w", force_zip64=True) as member:
         npy.write_array_header_1_0(member, {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape})

@@ -1,7 +1,7 @@
-"""Objects that live in their own processes.
+"""Workers: objects that live in their own processes, and whose methods are called through a pipe.
 
-A worker is a fresh interpreter, since a fork after JAX has started is unsafe, and multiprocessing's spawn would
-import the parent's main module and JAX with it.
+Each worker is a fresh interpreter. A fork is unsafe once JAX has started, and multiprocessing's spawn would import the
+parent's main module and JAX with it.
 """
 
 import contextlib
@@ -19,18 +19,21 @@ from typing import Any
 from envs.host.errors import UserError
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)
-# By import and not -m, which would skip the loader that the installed package gives its modules.
+# A worker imports this module, because `python -m` would skip the loader that the installed package gives its modules.
 _START = "import importlib, sys; importlib.import_module(sys.argv[1])._main(*map(int, sys.argv[2:]))"
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 class WorkerDied(RuntimeError):
-    pass
+    """The error raised when a worker's process has ended unexpectedly."""
 
 
 @contextlib.contextmanager
 def stop_signals_blocked() -> Iterator[None]:
-    """This thread hears them afterwards. A process started meanwhile inherits the mask, and never does."""
+    """Hold back the stop signals from this thread until the block ends.
+
+    A process that starts inside the block inherits the signal mask, so it never receives them.
+    """
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
     try:
         yield
@@ -39,15 +42,19 @@ def stop_signals_blocked() -> Iterator[None]:
 
 
 class Worker:
-    """Builds `factory(*args)` in a new process. Each `send` calls one of its methods, and `receive` has the result."""
+    """An object that `factory(*args)` builds in a new process.
+
+    Each `send` calls one of the object's methods, and `receive` returns the result. `quiet` discards the process's
+    stderr.
+    """
 
     def __init__(self, factory: Callable[..., Any], *args: Any, quiet: bool = False) -> None:
-        self._connection, theirs = Pipe()
-        # A signal to the whole job is for the parent, which saves and then ends the child.
-        with theirs, stop_signals_blocked():
+        self._connection, child_end = Pipe()
+        # A signal to the whole job is meant for the parent, which saves the run and then ends the child.
+        with child_end, stop_signals_blocked():
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-c", _START, __name__, str(theirs.fileno()), str(os.getpid())],
-                pass_fds=[theirs.fileno()],
+                [sys.executable, "-P", "-c", _START, __name__, str(child_end.fileno()), str(os.getpid())],
+                pass_fds=[child_end.fileno()],
                 stdin=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL if quiet else None,
                 env=_environment() | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
@@ -55,6 +62,7 @@ class Worker:
         self._post((factory, args))
 
     def send(self, method: str, *args: Any) -> None:
+        """Start a call of the object's method, without waiting for its result."""
         self._post((method, args))
 
     def _post(self, message: tuple[Any, Any]) -> None:
@@ -64,6 +72,7 @@ class Worker:
             raise self._death() from None
 
     def receive(self) -> Any:
+        """Wait for the oldest unanswered call and return its result, or raise its error."""
         try:
             failed, result = self._connection.recv()
         except (EOFError, OSError):
@@ -73,6 +82,7 @@ class Worker:
         return result
 
     def call(self, method: str, *args: Any) -> Any:
+        """Call the object's method and wait for its result."""
         self.send(method, *args)
         return self.receive()
 
@@ -81,16 +91,28 @@ class Worker:
         self._process.wait()
 
     def _death(self) -> WorkerDied:
+        """Make sure that the process has ended, and return the error that reports it."""
         self.kill()
-        return WorkerDied(f"A worker process ended with status {self._process.returncode} (-9 often means no memory).")
+        return WorkerDied(
+            f"A worker process ended with status {self._process.returncode} (-9 often means that memory ran out)."
+        )
 
 
 def _environment() -> dict[str, str]:
-    """`os.environ.copy()` fails if another thread, such as W&B's, deletes a variable meanwhile."""
-    return {name: value for name in list(os.environ) if (value := os.environ.get(name)) is not None}
+    """Return a copy of the environment variables.
+
+    `os.environ.copy()` would fail if another thread, such as W&B's, deleted a variable during the copy.
+    """
+    variables = {}
+    for name in list(os.environ):
+        value = os.environ.get(name)
+        if value is not None:
+            variables[name] = value
+    return variables
 
 
 def first_to_answer(workers: list[Worker]) -> Worker:
+    """Wait until one of the workers has a result to receive, and return that worker."""
     by_connection: dict[Any, Worker] = {worker._connection: worker for worker in workers}
     return by_connection[wait(list(by_connection))[0]]
 
@@ -102,6 +124,7 @@ def _exit_with_parent(parent: int) -> None:
 
 
 def _serve(connection: Connection) -> None:
+    """Answer the parent's calls for ever, each with a pair (failed, result or error)."""
     factory, factory_args = connection.recv()
     served = None
     while True:
@@ -118,6 +141,7 @@ def _serve(connection: Connection) -> None:
 
 
 def _main(descriptor: int, parent: int) -> None:
+    """Run a worker's process, given its end of the pipe and its parent's process id."""
     threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
     try:
         _serve(Connection(descriptor))
