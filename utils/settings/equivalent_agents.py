@@ -1,4 +1,7 @@
-"""Agents that some values turn into another, so that a comparison of the two compares nothing."""
+"""Detection of agents that some values make identical, so that comparing them would show nothing.
+
+For example, qam_edit with edit_scale=0 is plain qam.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -10,21 +13,33 @@ from utils.settings.identity import digest
 
 
 class EquivalentAgents:
+    """A collection of the agents in a sweep or a report, grouped by the algorithm that each really runs."""
+
     def __init__(self) -> None:
-        self._alike: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
+        # There is a group for each (domain, digest of the settings). It maps each member's label to the reason why that
+        # member is a simpler agent, or to "" if it isn't.
+        self._groups: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
 
     def add(self, label: str, domain: str, agent: str, settings: Mapping[str, Any]) -> None:
-        plain, key, values = REDUCTIONS.get(agent, ("", "", ()))
-        is_reduced = settings.get(key) in values
-        others = {name: x for name, x in settings.items() if name not in ("agent", "code", key if is_reduced else "")}
-        why = f"{agent} has {key.removeprefix('agent.')}={show(settings[key])}" if is_reduced else ""
-        self._alike[domain, digest(others | {"agent": plain if is_reduced else agent})][label] = why
+        """Record that `label` stands for this agent with these settings on this domain."""
+        algorithm = {name: value for name, value in settings.items() if name != "code"}
+        algorithm["agent"] = agent
+        reason = ""
+        if agent in REDUCTIONS:
+            simpler_agent, key, values = REDUCTIONS[agent]
+            if settings.get(key) in values:
+                algorithm["agent"] = simpler_agent
+                del algorithm[key]
+                reason = f"{agent} has {key.removeprefix('agent.')}={show(settings[key])}"
+        self._groups[domain, digest(algorithm)][label] = reason
 
     def notes(self) -> list[str]:
+        """Return a sentence for each set of labels that are the same algorithm, which says where and why."""
         domains = defaultdict(list)
-        for (domain, _), labels in self._alike.items():
-            if len(labels) > 1 and (reasons := " and ".join(dict.fromkeys(filter(None, labels.values())))):
-                domains[" and ".join(labels), reasons].append(domain)
+        for (domain, _), group in self._groups.items():
+            distinct_reasons = dict.fromkeys(reason for reason in group.values() if reason)
+            if len(group) > 1 and distinct_reasons:
+                domains[" and ".join(group), " and ".join(distinct_reasons)].append(domain)
         return [
             f"{labels} are the same algorithm on {', '.join(names)}, where {reasons}."
             for (labels, reasons), names in domains.items()

@@ -1,7 +1,8 @@
-"""The command line of a run."""
+"""Parsing a run's command line, and writing its --help."""
 
 import inspect
 import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
@@ -12,38 +13,53 @@ from configs.tuned import TUNED
 from envs.host.errors import UserError, command, suggest
 from envs.host.values import show
 
-ACTIONS = ("help", "print_config")
-SWITCHES = (bool, bool | None)
+ACTIONS = ("help", "print_config")  # These flags print something instead of training.
+SWITCHES = (bool, bool | None)  # Flags of these types need no value.
+_HELP_WIDTH = 120
+_FLAG_WIDTH = 42
 
 
 def parse_flags(argv: Sequence[str], also: Sequence[str] = (), extra: Mapping[str, Any] = {}) -> dict[str, str]:
-    """Takes `--name=value`, `--name value`, `--name` and `--noname`. The last of a name wins.
+    """Return each flag's value as text, by name. If a flag is repeated, its last value counts.
 
-    `also` are the calling command's own flags, to suggest for a mistyped one. `extra` are others to accept, by type.
+    The forms are `--name=value`, `--name value`, `--name` and `--noname`. `also` lists the calling command's own flags,
+    which are only suggested for a mistyped one. `extra` maps further flags to accept to their types.
     """
     kinds = {name: setting.kind for name, setting in SETTINGS.items()} | dict.fromkeys(ACTIONS, bool) | dict(extra)
-    flags, words = {}, list(argv)
+    flags = {}
+    words = list(argv)
     while words:
-        word = words.pop(0)
-        if not word.startswith("-"):
-            raise UserError(f"{word!r} is not a flag. Write --name=value, and quote a value that has spaces.")
-        name, equals, value = word.lstrip("-").partition("=")
-        name = name.replace("-", "_")
-        name = "help" if name == "h" else ALIASES.get(name, name)
-        if not equals and kinds.get(positive := re.sub("^no_?", "", name)) in SWITCHES and positive != name:
-            name, equals, value = positive, "=", "false"
-        if not (name in kinds or name.startswith("agent.")):
-            raise UserError(f"Unknown flag --{name}. {_nearest(name, also)}")
-        if not equals:
-            has_value = bool(words) and not words[0].startswith("--") and words[0] != "-h"
-            if not has_value and kinds.get(name) not in SWITCHES and not name.startswith("agent."):
-                raise UserError(f"--{name} needs a value. Write --{name}=VALUE.")
-            value = words.pop(0) if has_value else "true"
-        flags[name] = value
+        name, value = _split_flag(words.pop(0), kinds)
+        is_agent_key = name.startswith("agent.")
+        if name not in kinds and not is_agent_key:
+            raise UserError(f"Unknown flag --{name}. {_suggest_flag(name, also)}")
+        if value is not None:
+            flags[name] = value
+        elif words and not words[0].startswith("--") and words[0] != "-h":
+            flags[name] = words.pop(0)
+        elif is_agent_key or kinds[name] in SWITCHES:
+            flags[name] = "true"
+        else:
+            raise UserError(f"--{name} needs a value. Write --{name}=VALUE.")
     return flags
 
 
-def _nearest(name: str, also: Sequence[str]) -> str:
+def _split_flag(word: str, kinds: Mapping[str, Any]) -> tuple[str, str | None]:
+    """Return the flag's standard name, and its value if this word gives one. `--noname` gives the value false."""
+    if not word.startswith("-"):
+        raise UserError(f"{word!r} is not a flag. Write --name=value, and quote a value that has spaces.")
+    name, equals, value = word.lstrip("-").partition("=")
+    name = name.replace("-", "_")
+    name = "help" if name == "h" else ALIASES.get(name, name)
+    if equals:
+        return name, value
+    without_no = re.sub("^no_?", "", name)
+    if without_no != name and kinds.get(without_no) in SWITCHES:
+        return without_no, "false"
+    return name, None
+
+
+def _suggest_flag(name: str, also: Sequence[str]) -> str:
     agent_keys = {field.name for field in fields(FlowConfig)}.union(*TUNED.values())
     if name in agent_keys:
         return f"Did you mean --agent.{name}?"
@@ -52,29 +68,41 @@ def _nearest(name: str, also: Sequence[str]) -> str:
 
 
 def key_comments(config_class: type) -> dict[str, str]:
-    """The comment beside each key, in the class or the nearest parent that has one."""
+    """Return the comment on each config key's line, from the class or else from the nearest parent that has one."""
     comments: dict[str, str] = {}
-    for parent in reversed(config_class.__mro__[:-1]):
+    lineage = [parent for parent in config_class.__mro__ if parent is not object]
+    for parent in reversed(lineage):
         comments |= re.findall(r"^\s+(\w+)\s*[:=].*?  # (.+)$", inspect.getsource(parent), re.MULTILINE)
     return comments
 
 
 def help_text(agent_name: str = "", config_class: type | None = None) -> str:
-    def line(name: str, default: Any, words: str) -> str:
-        return f"  {f'--{name}={show(default)}':<42} {words}"
-
+    """Return the text of --help. If an agent's config class is given, the text ends with that agent's keys."""
     lines = [
         "Trains an agent offline, then online. Running the same command again resumes it.",
         f"\n  {command('train')} --agent=qam --env=cube-triple-play\n  {command('train')} --preset=quickstart",
-        "\nLater wins: these defaults, the domain's protocol, the paper's tuned values, the preset, your flags.",
+        "\nEach flag is shown with its default. These override it, in rising order of priority:",
+        "the paper's protocol for the domain, the paper's tuned values for the agent, the preset, and your flags.",
     ]
     for title, section in SECTIONS.items():
-        lines += [f"\n{title}", *(line(name, setting.default, setting.help) for name, setting in section.items())]
-    lines.append(f"  {'--print_config':<42} print the resolved config as JSON, and exit")
+        lines.append(f"\n{title}")
+        for name, setting in section.items():
+            lines.append(_help_entry(f"--{name}={show(setting.default)}", setting.help))
+    lines.append(_help_entry("--print_config", "Print the run's full config as JSON, and exit."))
     if config_class is None:
-        lines.append("\n--agent.KEY=VALUE sets a key of the agent. To list them: --agent=NAME --help")
+        lines.append("\n--agent.KEY=VALUE sets a key of the agent's config. To list the keys: --agent=NAME --help")
     else:
         comments = key_comments(config_class)
         lines.append(f"\nKeys of {agent_name}")
-        lines += [line(f"agent.{key.name}", key.default, comments.get(key.name, "")) for key in fields(config_class)]
+        for key in fields(config_class):
+            lines.append(_help_entry(f"--agent.{key.name}={show(key.default)}", comments.get(key.name, "")))
     return "\n".join(lines)
+
+
+def _help_entry(flag: str, description: str) -> str:
+    """Return the flag with its description beside it, wrapped within the right-hand column."""
+    left_column = f"  {flag:<{_FLAG_WIDTH}} "
+    width = max(_HELP_WIDTH - len(left_column), 40)  # An agent's key can have a very long default.
+    lines = textwrap.wrap(description, width, break_long_words=False, break_on_hyphens=False)
+    line_break = "\n" + " " * len(left_column)
+    return left_column + line_break.join(lines)

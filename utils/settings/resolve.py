@@ -1,4 +1,8 @@
-"""From flags to a run's config. Settings are flat, as flags name them: `seed`, `agent.lr`."""
+"""Building a run's config from its flags.
+
+Here, settings are one flat dictionary with the flags' names, such as `seed` and `agent.lr`. A config holds the same
+values, with the agent's keys nested under `agent`.
+"""
 
 import os
 from collections.abc import Mapping
@@ -23,21 +27,24 @@ from utils.storage.run_records import read_record, unrecorded_keys
 
 Settings = dict[str, Any]
 
-_DATA = ("dataset", "data_dir", "generate_episodes")
+_DATA_SETTINGS = ("dataset", "data_dir", "generate_episodes")
+# A run departs from the paper's protocol if it changes one of these.
 _PROTOCOL = (*(name for name in IDENTITY if name not in ("env", "seed")), "online_steps", "eval_episodes")
 
 
 def flatten(config: Mapping[str, Any]) -> Settings:
-    """The inverse of `resolve`, for a config as a plain dictionary."""
+    """Return the flat settings of a config that is given as a plain dictionary. This is the inverse of `resolve`."""
     top = {name: value for name, value in config.items() if name in SETTINGS}
     return top | {"agent": config["agent_name"]} | {f"agent.{key}": value for key, value in config["agent"].items()}
 
 
 def resolve(flags: Mapping[str, Any]) -> ConfigDict:
-    """Later wins: defaults, the protocol, the tuned values, a subclass's own, the preset, a run's, flags."""
-    given = {name: read_setting(name, value) for name, value in flags.items() if name in SETTINGS}
-    given = from_dataset(_inherited(given) | given)
-    given |= {name: value for name, value in flags.items() if name.startswith("agent.")}
+    """Return the checked and locked config of the run that the flags describe.
+
+    Each of these overrides the ones before it: the defaults, the domain's protocol, the tuned values, the defaults that
+    an agent's subclass states, the preset, the settings of a run that is resumed or fine-tuned, and the flags.
+    """
+    given = _given_settings(flags)
     preset_name = given.get("preset", "paper")
     preset = PRESETS[preset_name]
     env = given.get("env") or preset.get("env")
@@ -45,31 +52,71 @@ def resolve(flags: Mapping[str, Any]) -> ConfigDict:
         raise UserError("No environment was given. Pass one, as in --env=cube-triple-play, or try --preset=quickstart.")
     task = parse_task(env, given.get("task"))
     agent = load_agent(given.get("agent", SETTINGS["agent"].default))
-    settings = paper_settings(agent, task)
-    settings["data_dir"] = os.environ.get("QAM_DATA_DIR") or settings["data_dir"]
-    own = {f"agent.{key}": value for key, value in agent.own_defaults.items()}
-    tuned = PRESET_VALUES.get(preset_name, {}).get(agent.agent_class.tuned_as, {})
-    preset = own | preset | {name: value for name, value in tuned.items() if name not in own}
-    settings |= {name: value for name, value in preset.items() if name in settings}
-    if not agent.agent_class.trains_offline:
-        settings["offline_steps"] = 0
-    settings |= given | {"env": task.name, "task": task.number or None}
-    keys = {name[6:]: value for name, value in settings.items() if name.startswith("agent.")}
-    config = ConfigDict({name: read_setting(name, settings[name]) for name in SETTINGS if name != "agent"})
-    config.agent_name = agent.reference
-    config.agent = ConfigDict({key: read_key(agent, key, value) for key, value in keys.items()})
-    for name in ("dataset", "pretrained", "init_from"):  # so that a run resumes from any working folder
-        if config[name] and not (name == "dataset" and config[name] in KINDS):
-            config[name] = os.path.abspath(os.path.expanduser(config[name]))
-    # What can't apply is dropped if it is only a default, and refused if the user asked for it.
-    unusable = [] if task.has_simulator else ["online_steps", "eval_episodes"]
-    unusable += ["pretrain_steps"] if config.pretrained or config.init_from or not _has_flow(config) else []
-    config.update({name: 0 for name in unusable if name not in given})
+    settings = _default_settings(agent, task, preset_name) | given | {"env": task.name, "task": task.number or None}
+    config = _typed_config(settings, agent)
+    _make_paths_absolute(config)
+    # A setting that can't apply becomes 0 if it is only a default. If the user asked for it, `_check` refuses it.
+    for name in _unusable_settings(config, task):
+        if name not in given:
+            config[name] = 0
     _check(config, task)
     return config.lock()
 
 
+def _given_settings(flags: Mapping[str, Any]) -> Settings:
+    """Return the settings that come from the flags, from a run that they name, and from the dataset's file."""
+    given = {name: read_setting(name, value) for name, value in flags.items() if name in SETTINGS}
+    given = from_dataset(_inherited(given) | given)
+    return given | {name: value for name, value in flags.items() if name.startswith("agent.")}
+
+
+def _default_settings(agent: AgentFile, task: Task, preset_name: str) -> Settings:
+    """Return the paper's settings, overridden by the agent's own defaults and by the preset."""
+    settings = paper_settings(agent, task)
+    settings["data_dir"] = os.environ.get("QAM_DATA_DIR") or settings["data_dir"]
+    own_defaults = {f"agent.{key}": value for key, value in agent.own_defaults.items()}
+    tuned_for_preset = PRESET_VALUES.get(preset_name, {}).get(agent.agent_class.tuned_as, {})
+    overrides = own_defaults | PRESETS[preset_name]
+    overrides |= {name: value for name, value in tuned_for_preset.items() if name not in own_defaults}
+    settings |= {name: value for name, value in overrides.items() if name in settings}
+    if not agent.agent_class.trains_offline:
+        settings["offline_steps"] = 0
+    return settings
+
+
+def _typed_config(settings: Settings, agent: AgentFile) -> ConfigDict:
+    """Return the flat settings as a config, with each value converted to its type."""
+    keys = {_key_name(name): value for name, value in settings.items() if name.startswith("agent.")}
+    config = ConfigDict({name: read_setting(name, settings[name]) for name in SETTINGS if name != "agent"})
+    config.agent_name = agent.reference
+    config.agent = ConfigDict({key: read_key(agent, key, value) for key, value in keys.items()})
+    return config
+
+
+def _key_name(setting_name: str) -> str:
+    return setting_name.removeprefix("agent.")
+
+
+def _make_paths_absolute(config: ConfigDict) -> None:
+    """Make the config's input paths absolute, so that the run can resume from any working folder."""
+    for name in ("dataset", "pretrained", "init_from"):
+        is_dataset_kind = name == "dataset" and config[name] in KINDS
+        if config[name] and not is_dataset_kind:
+            config[name] = os.path.abspath(os.path.expanduser(config[name]))
+
+
+def _unusable_settings(config: ConfigDict, task: Task) -> list[str]:
+    """Return the names of the step and episode counts that must be 0 in this run."""
+    unusable = []
+    if not task.has_simulator:
+        unusable += ["online_steps", "eval_episodes"]
+    if config.pretrained or config.init_from or not _has_flow(config):
+        unusable.append("pretrain_steps")
+    return unusable
+
+
 def paper_settings(agent: AgentFile, task: Task) -> Settings:
+    """Return the paper's settings for this agent and task: the defaults, then the protocol, then the tuned values."""
     domain = tuned_domain(task)
     settings = {name: setting.default for name, setting in SETTINGS.items()}
     for key in fields(agent.config_class):
@@ -79,21 +126,26 @@ def paper_settings(agent: AgentFile, task: Task) -> Settings:
             )
         settings[f"agent.{key.name}"] = key.default
     tuned_as = agent.agent_class.tuned_as
-    tuned = protocol_of(task) | (ON_EVERY_DOMAIN.get(tuned_as, {}) if domain else {})
-    tuned |= tuned_values(tuned_as, domain or task.name)
+    on_every_domain = ON_EVERY_DOMAIN.get(tuned_as, {}) if domain else {}
+    tuned = protocol_of(task) | on_every_domain | tuned_values(tuned_as, domain or task.name)
     settings |= {name: value for name, value in tuned.items() if name in settings}
-    return settings if agent.agent_class.trains_offline else settings | {"offline_steps": 0}
+    if not agent.agent_class.trains_offline:
+        settings["offline_steps"] = 0
+    return settings
 
 
 def read_setting(name: str, value: Any) -> Any:
+    """Return the value as the type of the run's setting `name`, or raise UserError if it isn't valid."""
     return read_value(name, value, SETTINGS[name].kind)
 
 
 def read_key(agent: AgentFile, key: str, value: Any) -> Any:
+    """Return the value as the type of the agent's key. Raise UserError if the key or the value isn't valid."""
     if key in agent.key_kinds:
         return read_value(f"agent.{key}", value, agent.key_kinds[key])
     if key in SETTINGS:
         raise UserError(f"{key} is a setting of the run, not a key of {agent.name}. Write --{key}={show(value)}.")
+    # Searching the files' text finds the agents that declare the key without importing them all.
     owners = [name for name in agent_names() if f"\n    {key}:" in find_agent(name).read_text(errors="replace")]
     if owners:
         raise UserError(
@@ -105,54 +157,72 @@ def read_key(agent: AgentFile, key: str, value: Any) -> Any:
 
 
 def _inherited(given: Settings) -> Settings:
-    """A resumed run keeps all its settings. A fine-tuning run takes those that made the offline phase."""
+    """Return the settings taken from the run that --resume or --init_from names.
+
+    A resumed run keeps all its settings. A fine-tuning run takes only those that made the offline phase.
+    """
     source = given.get("resume") or given.get("init_from")
     if not source:
         return {}
     record = read_record(Path(source).expanduser())
     stored = flatten(record["config"])
     stored.pop("fresh", None)
-    if stored["dataset"] == "generated" and not given.keys() & {"dataset", "generate_episodes"}:
+    if stored["dataset"] == "generated" and "dataset" not in given and "generate_episodes" not in given:
         stored["dataset"] = _own_generated_data(record, given)
     if not given.get("resume"):
         if given.get("offline_steps", stored["offline_steps"]) != stored["offline_steps"]:
             raise UserError(f"--init_from starts at that run's step {stored['offline_steps']}. Drop --offline_steps.")
-        wanted = {*IDENTITY, *_DATA, "preset", "agent"} - {"pretrain_steps"}
+        wanted = {*IDENTITY, *_DATA_SETTINGS, "preset", "agent"} - {"pretrain_steps"}
         stored = {name: value for name, value in stored.items() if name in wanted or name.startswith("agent.")}
     if "env" in given or "task" in given:
+        # The stored name includes the task's number, which would conflict with the new choice.
         task = parse_task(stored["env"])
         stored |= {"env": task.domain or task.name, "task": None}
-    kinds = load_agent(given.get("agent", stored["agent"])).key_kinds
-    stored |= {name: value for name, value in unrecorded_keys(record).items() if name[6:] in kinds}
+    agent_keys = load_agent(given.get("agent", stored["agent"])).key_kinds
+    stored |= {name: value for name, value in unrecorded_keys(record).items() if _key_name(name) in agent_keys}
     if "agent" in given:
-        return {name: value for name, value in stored.items() if not name.startswith("agent.") or name[6:] in kinds}
+        # The given agent may lack some keys of the stored run's agent.
+        unknown = [name for name in stored if name.startswith("agent.") and _key_name(name) not in agent_keys]
+        for name in unknown:
+            del stored[name]
     return stored
 
 
 def _own_generated_data(record: dict[str, Any], given: Settings) -> str:
-    """The run's file by its path, if `generated` now means one of other physics or another recipe."""
-    config, used = record["config"], Path(record["data"]["path"])
-    task, data_dir = parse_task(config["env"]), Path(given.get("data_dir", config["data_dir"])).expanduser()
-    today = generated_path(task, data_dir, config["generate_episodes"])
-    if used.parent.name == today.parent.name or parse_task(given.get("env") or task.name).domain != task.domain:
+    """Return the --dataset value that gives a stored run the generated data that it trained on.
+
+    That is `generated`, unless this version would generate with other physics or another recipe. Then it is the path of
+    the run's own file.
+    """
+    config = record["config"]
+    used_path = Path(record["data"]["path"])
+    task = parse_task(config["env"])
+    data_dir = Path(given.get("data_dir", config["data_dir"])).expanduser()
+    todays_path = generated_path(task, data_dir, config["generate_episodes"])
+    if used_path.parent.name == todays_path.parent.name:
         return "generated"
-    moved = today.parents[1] / used.parent.name / used.name
-    if not (moved.exists() or used.exists()):
-        raise UserError(
-            f"That run's data, {used}, is gone, and this version would generate other data. Give its path with "
-            "--dataset, or go on with new data: --dataset=generated."
-        )
-    return str(moved if moved.exists() else used)
+    if parse_task(given.get("env") or task.name).domain != task.domain:  # The old file is of no use on another domain.
+        return "generated"
+    path_in_data_dir = todays_path.parents[1] / used_path.parent.name / used_path.name
+    for path in (path_in_data_dir, used_path):
+        if path.exists():
+            return str(path)
+    raise UserError(
+        f"That run's data, {used_path}, is gone, and this version would generate other data. Give its path with "
+        "--dataset, or go on with new data: --dataset=generated."
+    )
 
 
 def _has_flow(config: ConfigDict) -> bool:
-    from agents.parts.cloning import flow_names  # which imports JAX, as the agent already has
+    """Return whether the agent has a flow network, which pre-training needs."""
+    from agents.parts.cloning import flow_names  # This imports JAX, which loading the agent has already done.
 
     agent = load_agent(config.agent_name)
     return bool(flow_names(agent.agent_class, agent.keys(config)))
 
 
 def _check(config: ConfigDict, task: Task) -> None:
+    """Raise UserError if settings contradict each other, the agent or the task."""
     if (config.pretrain_steps or config.pretrained) and not _has_flow(config):
         raise UserError(f"{config.agent_name} has no behaviour flow. Drop --pretrain_steps and --pretrained.")
     if not task.has_simulator and (config.online_steps or config.eval_episodes):
@@ -164,12 +234,13 @@ def _check(config: ConfigDict, task: Task) -> None:
         raise UserError("--fresh starts another run, and --resume continues one. Give only one.")
     if config.video_episodes > config.eval_episodes:
         raise UserError(f"Videos are of evaluation episodes. Raise --eval_episodes to {config.video_episodes} or more.")
-    if sum(bool(config[name]) for name in ("pretrain_steps", "pretrained", "init_from")) > 1:
+    ways_to_start = [name for name in ("pretrain_steps", "pretrained", "init_from") if config[name]]
+    if len(ways_to_start) > 1:
         raise UserError("--pretrain_steps, --pretrained and --init_from each say how the run starts. Give only one.")
 
 
 def departures(config: ConfigDict) -> dict[str, dict[str, Any]]:
-    """Each setting that is not the paper's for this agent and domain, with both values."""
+    """Return each setting that differs from the paper's for this agent and domain, with both values."""
     paper = paper_settings(load_agent(config.agent_name), parse_task(config.env))
     ours = flatten(config.to_dict())
     names = ["dataset", "pretrained", *_PROTOCOL, *(name for name in ours if name.startswith("agent."))]
@@ -177,21 +248,34 @@ def departures(config: ConfigDict) -> dict[str, dict[str, Any]]:
 
 
 def provenance(config: ConfigDict) -> str:
-    """Whose tuned values the run takes."""
-    agent, task = load_agent(config.agent_name), parse_task(config.env)
-    tuned_as, domain = agent.agent_class.tuned_as, tuned_domain(task)
+    """Return a phrase that says where the agent's values come from, for the overview that a run prints."""
+    agent = load_agent(config.agent_name)
+    task = parse_task(config.env)
+    tuned_as = agent.agent_class.tuned_as
+    domain = tuned_domain(task)
     published = tuned_values(tuned_as, domain or task.name)
-    if not published and tuned_as in PRESET_VALUES.get(config.preset, {}):
+    if published:
+        phrase = f"the tuned values of {tuned_as} on {domain or task.name} ({_list_tuned_values(agent, published)})"
+        if task.domain and task.domain not in PAPER_DOMAINS:
+            phrase += f", borrowed as the paper did not tune on {task.domain}"
+        return phrase
+    if tuned_as in PRESET_VALUES.get(config.preset, {}):
         return f"the values of the {config.preset} preset"
-    if not published:
-        borrowed = f", with the protocol of {domain}" if domain and task.domain != domain else ""
-        borrowed += ", whose protocol is QC's" * task.is_robomimic
-        return f"its file's defaults, untuned: no values are published for it on this task{borrowed}"
-    values = ", ".join(
-        f"its own {name[6:]}={show(agent.own_defaults[name[6:]])}"
-        if name[6:] in agent.own_defaults
-        else f"{name[6:]}={show(value)}"
-        for name, value in published.items()
-    )
-    borrowed = f", borrowed as the paper did not tune on {task.domain}" * (task.domain not in ("", *PAPER_DOMAINS))
-    return f"the tuned values of {tuned_as} on {domain or task.name} ({values}){borrowed}"
+    phrase = "its file's defaults, untuned: no values are published for it on this task"
+    if domain and task.domain != domain:
+        phrase += f", with the protocol of {domain}"
+    if task.is_robomimic:
+        phrase += ", whose protocol is QC's"
+    return phrase
+
+
+def _list_tuned_values(agent: AgentFile, published: Mapping[str, float]) -> str:
+    """Return the tuned values as text. Where the agent states its own default for a key, show that instead."""
+    phrases = []
+    for name, value in published.items():
+        key = _key_name(name)
+        if key in agent.own_defaults:
+            phrases.append(f"its own {key}={show(agent.own_defaults[key])}")
+        else:
+            phrases.append(f"{key}={show(value)}")
+    return ", ".join(phrases)

@@ -1,4 +1,4 @@
-"""From settings to the task that they describe, with its conventions; and what a dataset or a stored run says of it."""
+"""Building a task and its `TaskSetup` from a run's settings, from a dataset, or from a stored run's record."""
 
 import json
 import os
@@ -15,42 +15,63 @@ from envs.simulators.task import ROBOMIMIC, Task, TaskSetup, parse_task
 
 
 def with_setup(task: Task, settings: Any) -> Task:
-    """`settings` is a config. One that an earlier release stored lacks these, and ran with their defaults."""
+    """Return the task with the `TaskSetup` that a run's config, `settings`, describes.
+
+    A config that an earlier release stored may lack some of these settings. They take their defaults, which is how that
+    run trained.
+    """
     given = {key.name: settings[key.name] for key in fields(TaskSetup) if key.name in settings}
     given |= {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
     return replace(task, setup=TaskSetup(**given))
 
 
 def from_dataset(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings with a Minari id turned into its path, and the dataset's own environment where none is given."""
+    """Return the settings, completed with what the dataset's file records.
+
+    A Minari id becomes a path. If no environment is given, the dataset's own is used.
+    """
     settings = dict(given)
-    if settings.get("dataset", KINDS[0]) in KINDS or not (path := locate(settings["dataset"])):
+    if "dataset" not in settings or settings["dataset"] in KINDS:
+        return settings
+    path = locate(settings["dataset"])
+    if not path:
         return settings
     from envs.data.formats.recognise import recorded_environment
 
     recorded = recorded_environment(path)
-    if not os.path.exists(os.path.expanduser(settings["dataset"])):
+    is_minari_id = not os.path.exists(os.path.expanduser(settings["dataset"]))
+    if is_minari_id:
         settings["dataset"] = str(path)
-    if ours := next((name for name, (theirs, _) in ROBOMIMIC.items() if theirs == recorded.name), None):
-        return settings | {"env": settings.get("env") or ours}
-    if not recorded.action_bounds or not recorded.name:  # only Minari's names are Gymnasium's
+    for our_name, (robomimic_name, _) in ROBOMIMIC.items():
+        if robomimic_name == recorded.name:
+            return settings | {"env": settings.get("env") or our_name}
+    # Only Minari datasets record action bounds, and only their environment names are Gymnasium ids.
+    if not recorded.action_bounds or not recorded.name:
         return settings
     if ":" in recorded.name and not settings.get("env"):
         raise UserError(f"{path} names a module to import, in {recorded.name}. If you trust it, pass that as --env.")
     settings["env"] = settings.get("env") or recorded.name
-    if settings["env"].rpartition(":")[2] == recorded.name.rpartition(":")[2]:
+    if _without_module(settings["env"]) == _without_module(recorded.name):
         kwargs = recorded.kwargs | json.loads(settings.get("env_kwargs") or "{}")
         settings["env_kwargs"] = json.dumps(kwargs, sort_keys=True) if kwargs else ""
     return settings
 
 
+def _without_module(env: str) -> str:
+    """Return the id in a Gymnasium name of the form `module:id` or `id`."""
+    return env.rpartition(":")[2]
+
+
 def stored_spaces(data: Mapping[str, Any]) -> Spaces:
-    """From the `data` of a run's record."""
+    """Return the observation size and the action bounds in the `data` section of a run's record."""
     return Spaces(data["observation_dim"], tuple(data["action_low"]), tuple(data["action_high"]))
 
 
 def stored_task(record: Mapping[str, Any]) -> Task:
-    """With the run's own keys and bounds, so that its policy keeps its units whatever the environment says today."""
+    """Return the task of a stored run, with the observation keys, environment arguments and bounds that it used.
+
+    The run's policy thus keeps its units, whatever the environment says today.
+    """
     data = record["data"]
     kept = {name: data[name] for name in ("observation_keys", "env_kwargs") if data.get(name)}
     settings = record["config"] | kept | {"action_bounds": stored_spaces(data).bounds}
@@ -58,16 +79,24 @@ def stored_task(record: Mapping[str, Any]) -> Task:
 
 
 def space_changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
-    """Between the `data` of two records: whatever would make one's policy misread or misact in the other."""
-    was, now = stored_spaces(old), stored_spaces(new)
-    changes = [f"action_bounds={show(now.bounds)} (was {show(was.bounds)})"] * (was.bounds != now.bounds)
-    was_keys, keys = (list(data.get("observation_keys", ())) for data in (old, new))
-    if was_keys and keys and was_keys != keys:
-        changes.append(f"observation_keys={show(keys)} (was {show(was_keys)})")
+    """Return a phrase for each change that would make a policy misread observations or scale its actions wrongly.
+
+    `old` and `new` are the `data` sections of two runs' records.
+    """
+    changes = []
+    old_bounds = stored_spaces(old).bounds
+    new_bounds = stored_spaces(new).bounds
+    if old_bounds != new_bounds:
+        changes.append(f"action_bounds={show(new_bounds)} (was {show(old_bounds)})")
+    old_keys = list(old.get("observation_keys", ()))
+    new_keys = list(new.get("observation_keys", ()))
+    if old_keys and new_keys and old_keys != new_keys:
+        changes.append(f"observation_keys={show(new_keys)} (was {show(old_keys)})")
     return changes
 
 
 def require_same_spaces(folder: Path | str, old: Mapping[str, Any], new: Mapping[str, Any]) -> None:
+    """Raise UserError if the policy in `folder`, trained on the data `old`, doesn't fit the data `new`."""
     if changes := space_changes(old, new):
         raise UserError(
             f"The policy of {folder} doesn't fit this environment and data: {'; '.join(changes)}. "
