@@ -1,1 +1,4 @@
-"""One file an agent, named as on the command line. Agents know arrays only: no environment, file or flag."""
+"""The agents, one in each file, named as on the command line.
+
+Agents work only with arrays. They know nothing of environments, files or flags.
+"""

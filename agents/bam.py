@@ -17,7 +17,7 @@ from agents.parts.types import Array, Loss, Params, noted, total
 
 
 class Config(qam.Config):
-    sde: Literal["euler"] = "euler"  # its loss is that of Euler's steps
+    sde: Literal["euler"] = "euler"  # the SDE's steps; BAM's loss is defined only for Euler steps
 
 
 class BAM(qam.QAM):

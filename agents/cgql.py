@@ -4,7 +4,7 @@ The policy is the ODE of
 
     v̄_β(s, x, t) + ϑ·((1 − t)·τ·∇_x mean Q(s, x, u) + x)/t
 
-with no guidance at t = 0. The critic reads a time u, which is 1 for a finished action, and here always.
+with no guidance at t = 0. The critic reads a time u, which is 1 for a finished action. In this agent u is always 1.
 """
 
 import jax
@@ -23,6 +23,8 @@ class Config(FlowConfig):
 
 
 class TimedValue(Value):
+    """A critic Q(s, x, u) that also reads a time u, which is 1 if it is not given."""
+
     def __call__(self, *inputs: Array | float) -> Array:
         observations, actions, *time = inputs
         return super().__call__(observations, actions, *(time or [1.0]))
@@ -47,6 +49,7 @@ class CGQL(Agent):
         )
 
     def guidance_time(self, t: Array) -> Array | float:
+        """Return the time u that the critic reads when it guides the flow at time t."""
         return 1.0
 
     def act(self, params: Params, observations: Array, key: Key) -> Array:

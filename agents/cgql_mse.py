@@ -14,14 +14,15 @@ from agents.parts.types import Array, Batch, Key, Loss, Params, total
 
 
 class Config(cgql.Config):
-    noisy_coef: NonNegative = 0.001  # the weight of the regression on noisy actions
+    noisy_coef: NonNegative = 0.001  # the weight of the critic's loss on noisy actions
 
 
 class CGQLMSE(cgql.CGQL):
     config: Config
     tuned_as = "cgql_mse"
 
-    noisy_error = staticmethod(squared_error)  # as it is, the critic's head decides; another error reads the values
+    # With this default, the critic's head defines the error. A subclass's own function is given plain values.
+    noisy_error = staticmethod(squared_error)
 
     def loss(self, params: Params, batch: Batch, key: Key) -> Loss:
         cgql_key, noise_key = jax.random.split(key)

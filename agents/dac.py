@@ -19,11 +19,11 @@ from agents.parts.types import Array, Batch, Key, Loss, Params, total
 
 
 class Config(DiffusionConfig):
-    alpha: NonNegative = 1.0  # α, the weight of cloning
+    alpha: NonNegative = 1.0  # α, the weight of the behaviour-cloning loss
 
 
 def reverse_step(x: Array, predicted: Array, noise: Array, level: Level) -> Array:
-    """The posterior's mean, given a clipped estimate of the finished action."""
+    """Take one denoising step: the posterior's mean, given a clipped estimate of the finished action, plus noise."""
     beta, alpha_bar, previous = level
     finished = clip((x - jnp.sqrt(1 - alpha_bar) * predicted) / jnp.sqrt(alpha_bar))
     return (beta * jnp.sqrt(previous) * finished + jnp.sqrt(1 - beta) * (1 - previous) * x) / (1 - alpha_bar) + noise

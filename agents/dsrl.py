@@ -45,6 +45,7 @@ class DSRL(Agent):
         )
 
     def decode(self, observations: Array, noise: Array) -> Array:
+        """Return the actions that the behaviour flow's target copy makes from this noise."""
         return integrate(self.behaviour(self.targets), observations, noise, self.config.flow_steps)
 
     def act(self, params: Params, observations: Array, key: Key) -> Array:

@@ -14,7 +14,7 @@ from agents.parts.types import Array, Batch, Key, Loss, Params, total
 
 
 class Config(FlowConfig):
-    alpha: Positive = 1.0  # α, the weight of cloning against the critic
+    alpha: Positive = 1.0  # α, the weight of behaviour cloning relative to the critic's value
 
 
 class FBRAC(Agent):

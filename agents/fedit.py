@@ -16,7 +16,7 @@ from agents.parts.types import Array, Batch, Key, Loss, Params, total
 
 
 class Config(FlowConfig):
-    edit_scale: Positive = 0.2  # σ_a, the largest edit
+    edit_scale: Positive = 0.2  # σ_a, the largest edit to each dimension of an action
 
 
 class FEdit(Agent):

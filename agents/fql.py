@@ -17,7 +17,7 @@ from agents.parts.types import Array, Batch, Key, Loss, Params, total
 
 
 class Config(FlowConfig):
-    alpha: NonNegative = 300.0  # α, the pull toward the behaviour flow
+    alpha: NonNegative = 300.0  # α, how strongly the one-step policy is pulled toward the behaviour flow
 
 
 class FQL(Agent):

@@ -15,9 +15,9 @@ from agents.parts.types import Array, Batch, Key, Loss, Params, total
 
 
 class Config(AgentConfig):
-    kappa: Fraction = 0.9  # κ, the expectile; 0.5 is the mean
-    num_samples: PositiveCount = 32  # draws to choose each action from
-    flow_steps: PositiveCount = 10  # T, the Euler steps
+    kappa: Fraction = 0.9  # κ, the expectile of Q that V learns; 0.5 is the mean
+    num_samples: PositiveCount = 32  # the number of draws from which the best action is chosen
+    flow_steps: PositiveCount = 10  # T, the number of Euler steps from noise to an action
 
 
 class IFQL(Agent):

@@ -22,8 +22,8 @@ LARGEST_WEIGHT = 100
 
 
 class Config(AgentConfig):
-    inv_temp: NonNegative = 10.0  # τ, how sharply the advantage weights samples; 0 is the data's mean action
-    kappa: Fraction = 0.9  # κ, the expectile; 0.5 is the mean
+    inv_temp: NonNegative = 10.0  # τ, how sharply the advantage weights samples; 0 learns the data's mean action
+    kappa: Fraction = 0.9  # κ, the expectile of Q that V learns; 0.5 is the mean
     num_qs: PositiveCount = 2
     rho: NonNegative = 1.0
 

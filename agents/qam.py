@@ -23,18 +23,21 @@ from agents.parts.types import Array, Batch, Function, Key, Loss, Params, noted,
 
 
 class Config(FlowConfig):
-    inv_temp: NonNegative = 1.0  # τ, how far the critic tilts the behaviour; 0 is behaviour cloning
-    sde: Literal["euler", "exact"] = "euler"  # the path's steps: the paper's, or ours, which tilt more faithfully
+    inv_temp: NonNegative = 1.0  # τ, how strongly the policy favours high Q; 0 is behaviour cloning
+    sde: Literal["euler", "exact"] = "euler"  # SDE steps: euler (the paper's) or exact (ours, with less error)
     clip_grad: bool = True
 
 
 def end_gradient(critic: Function, observations: Array, end: Array) -> Array:
-    """∇_x mean Q(s, clip(x)), which is zero where the clip binds."""
+    """Return ∇_x mean Q(s, clip(x)) at the path's end. It is zero in the dimensions that are clipped."""
     return action_gradient(lambda s, x: critic(s, clip(x)), observations, end)
 
 
 def lean_adjoint(behaviour: Function, observations: Array, path: Path, last: Array) -> Array:
-    """g_i = g_{i+1} + h·J_iᵀ·g_{i+1} from g_T = last, where J_i = ∂/∂x [2·v(s, x, t_i + h) − x/(t_i + h)] at x_i."""
+    """Return the adjoints g_i, by carrying g_T = `last` backward along a path of Euler steps.
+
+    g_i = g_{i+1} + h·J_iᵀ·g_{i+1}, where J_i = ∂/∂x [2·v(s, x, t_i + h) − x/(t_i + h)] at x_i.
+    """
     h = 1 / len(path.times)
     jacobians = transposed_jacobians(behaviour, observations, path.points, path.times + h)
 
@@ -47,7 +50,10 @@ def lean_adjoint(behaviour: Function, observations: Array, path: Path, last: Arr
 
 
 def exact_adjoint(behaviour: Function, observations: Array, path: Path, last: Array) -> Array:
-    """g_i = (a_i + b_i·∂x̂/∂x)ᵀ·g_{i+1} for x̂ = x + (1 − t_i)·v, scaled so the loss's best gap is −g_i·(1 − t)/t."""
+    """Return the adjoints of a path of exact steps: g_i = (a_i + b_i·∂x̂/∂x)ᵀ·g_{i+1}, where x̂ = x + (1 − t_i)·v.
+
+    They are scaled so that the gap v_θ − v̄_β that minimises the loss is −g_i·(1 − t)/t.
+    """
     steps = exact_steps(len(path.times))
     jacobians = transposed_jacobians(behaviour, observations, path.points, path.times)
 
@@ -61,12 +67,13 @@ def exact_adjoint(behaviour: Function, observations: Array, path: Path, last: Ar
 
 
 def path_and_adjoint(config: FlowConfig) -> tuple[Function, Function]:
+    """Return the path sampler and the adjoint function that the config's `sde` key chooses."""
     is_exact = getattr(config, "sde", "euler") == "exact"
     return (sample_exact_path, exact_adjoint) if is_exact else (sample_path, lean_adjoint)
 
 
 def adjoint_matching_loss(path: Path, adjoints: Array, sigmas: Array) -> Loss:
-    """The mean over the batch of Σ_i ‖2·(v_θ − v̄_β)/σ_i + σ_i·g_i‖²."""
+    """Return the batch mean of Σ_i ‖2·(v_θ − v̄_β)/σ_i + σ_i·g_i‖², where g_i are the adjoints."""
     errors = 2 * path.gaps / sigmas + sigmas * stop_gradient(adjoints)
     return total(
         noted(path_kl=path.kl(), adjoint_norm=jnp.linalg.norm(adjoints, axis=-1).mean()),

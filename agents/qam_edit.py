@@ -17,7 +17,7 @@ from agents.parts.types import Array, Batch, Key, Loss, Params, total
 
 
 class Config(qam.Config):
-    edit_scale: NonNegative = 0.1  # σ_a, the largest edit; 0 is plain QAM
+    edit_scale: NonNegative = 0.1  # σ_a, the largest edit to each dimension of an action; 0 is plain QAM
 
 
 class QAMEdit(qam.QAM):

@@ -19,7 +19,7 @@ from agents.parts.types import Array, Batch, Key, Loss, Params, total
 
 
 class Config(qam.Config):
-    fql_alpha: NonNegativeOrInfinite = 300.0  # α, the pull toward the flow; inf or 0 is plain QAM
+    fql_alpha: NonNegativeOrInfinite = 300.0  # α, the one-step policy's pull toward the flow; inf or 0 is plain QAM
 
     @property
     def distils(self) -> bool:

@@ -14,7 +14,7 @@ from agents.parts.types import Array, Batch, Key, Loss, Params, total
 
 
 class Config(FlowConfig):
-    best_of_n: PositiveCount = 32  # N, the draws to choose each action from; 1 is behaviour cloning
+    best_of_n: PositiveCount = 32  # N, the number of draws to choose each action from; 1 is behaviour cloning
     num_qs: PositiveCount = 2
     rho: NonNegative = 0.0
 

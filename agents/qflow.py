@@ -25,8 +25,8 @@ Strength = Annotated[float, Range("a number above 0, or inf", lambda x: x > 0)]
 
 
 class Config(FlowConfig):
-    guidance_lambda: Strength = 1.0  # λ, how weakly V guides the flow; inf is behaviour cloning
-    time_frequencies: Count = 0  # V reads t as this many sines and as many cosines; 0 is t itself
+    guidance_lambda: Strength = 1.0  # λ, which divides V's guidance of the flow; inf is behaviour cloning
+    time_frequencies: Count = 0  # V reads t as this many sines and as many cosines; with 0, it reads t itself
 
 
 def inner_value(config: Config, shapes: Shapes) -> Blueprint:
@@ -34,7 +34,7 @@ def inner_value(config: Config, shapes: Shapes) -> Blueprint:
 
 
 def finish(velocity: Function, observations: Array, x: Array, t: Array, steps: int) -> Array:
-    """Euler steps of size 1/T from each row's own time, cut short at t = 1."""
+    """Return the actions that the flow carries x to, by Euler steps of size 1/T from each row's own time to t = 1."""
 
     def step(point: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         x, t = point

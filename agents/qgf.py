@@ -17,8 +17,8 @@ from agents.parts.types import Array, Key, Params
 
 
 class Config(FlowConfig):
-    guidance_weight: NonNegative = 0.04  # ω, which depends on the rewards' scale; 0 is behaviour cloning
-    kappa: Fraction = 0.9  # κ, the expectile; 0.5 is the mean
+    guidance_weight: NonNegative = 0.04  # ω, guidance strength (depends on reward scale); 0 is behaviour cloning
+    kappa: Fraction = 0.9  # κ, the expectile of Q that V learns; 0.5 is the mean
     num_qs: PositiveCount = 2
     rho: NonNegative = 1.0
 

@@ -19,11 +19,11 @@ from agents.parts.types import Array, Batch, Key, Loss, Params, total
 
 class Config(DiffusionConfig):
     inv_temp: NonNegative = 3.0  # τ, the scale of the critic's gradient
-    alpha: NonNegative = 10.0  # α, the weight of cloning
+    alpha: NonNegative = 10.0  # α, the weight of the behaviour-cloning loss
 
 
 def reverse_step(x: Array, predicted: Array, noise: Array, level: Level) -> Array:
-    """DDPM's step, clipped."""
+    """Take one DDPM denoising step, and clip the result."""
     return clip((x - level.beta * predicted / jnp.sqrt(1 - level.alpha_bar)) / jnp.sqrt(1 - level.beta) + noise)
 
 

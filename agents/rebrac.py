@@ -18,10 +18,10 @@ LARGEST_NOISE = 0.5
 
 
 class Config(AgentConfig):
-    alpha_actor: NonNegative = 0.01  # α, the weight of cloning
-    actor_noise: NonNegative = 0.2  # σ, of the noise on actions
-    actor_freq: PositiveCount = 2  # the targets move on every n-th update
-    delay_policy: bool = False  # the policy rests with the targets, as in the paper's text but not its code
+    alpha_actor: NonNegative = 0.01  # α, the weight of the behaviour-cloning loss
+    actor_noise: NonNegative = 0.2  # σ, the standard deviation of the noise added to actions
+    actor_freq: PositiveCount = 2  # the target networks move once in this many updates
+    delay_policy: bool = False  # the policy moves only when the targets do, as in the paper's text but not its code
 
 
 def deterministic(config: AgentConfig, shapes: Shapes) -> Blueprint:

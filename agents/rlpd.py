@@ -17,7 +17,7 @@ from agents.parts.types import Array, Batch, Key, Loss, Params, total
 
 
 class Config(AgentConfig):
-    bc_alpha: NonNegative = 0.0  # α, the weight of cloning
+    bc_alpha: NonNegative = 0.0  # α, the weight of the behaviour-cloning loss
     offline_share: Fraction | None = 0.5
 
 

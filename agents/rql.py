@@ -24,13 +24,13 @@ from agents.parts.types import Array, Batch, Function, Key, Loss, Params, Scalar
 
 
 class Config(FlowConfig):
-    alpha: NonNegative = 1.0  # α, the weight of cloning
+    alpha: NonNegative = 1.0  # α, the weight of the behaviour-cloning loss
     kappa: Fraction = 0.5  # κ, the critic's expectile; 0.5 is the mean
-    policy_tau: PositiveFraction = 0.001  # the rate of the flow's target; a short run needs a faster one
+    policy_tau: PositiveFraction = 0.001  # the update rate of the flow's target copy; a short run needs a higher one
 
 
 def reverse(velocity: Function, observations: Array, actions: Array, depths: Array, steps: int) -> Array:
-    """Euler steps of size d/T, from the action at t = 1 back to t = 1 − d."""
+    """Run the flow backward from the action at t = 1 to t = 1 − d, in T Euler steps, where d is each row's depth."""
 
     def step(x: Array, index: Array) -> tuple[Array, None]:
         return x - depths / steps * velocity(observations, x, 1 - index * depths / steps), None

@@ -21,8 +21,8 @@ from agents.qam import end_gradient
 
 
 class Config(trqam.Config):
-    gap_reg_coef: NonNegative = 0.3  # c, the weight of the critic's gap between the policy and the data
-    sde: Literal["euler"] = "euler"  # it runs no SDE
+    gap_reg_coef: NonNegative = 0.3  # c, the weight of the critic's penalty on Q(policy's action) − Q(data's action)
+    sde: Literal["euler"] = "euler"  # has no effect, because SQAM runs no SDE
 
 
 class SQAM(trqam.TRQAM):

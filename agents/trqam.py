@@ -19,8 +19,8 @@ from agents.qam import adjoint_matching_loss, end_gradient, path_and_adjoint
 
 
 class Config(FlowConfig):
-    kl_budget: Positive = 0.5  # ε, the path's KL for each action of a chunk
-    sde: Literal["euler", "exact"] = "euler"  # the path's steps: the paper's, or ours, which tilt more faithfully
+    kl_budget: Positive = 0.5  # ε, the KL from the behaviour flow that is allowed for each action of a chunk
+    sde: Literal["euler", "exact"] = "euler"  # SDE steps: euler (the paper's) or exact (ours, with less error)
     clip_grad: bool = True
 
 

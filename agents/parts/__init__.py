@@ -1,1 +1,1 @@
-"""What agents are made of."""
+"""The building blocks that agents share: the base class, networks, losses and samplers."""

@@ -1,4 +1,7 @@
-"""Pre-training: one flow fitted to the data's actions. It reads no reward, so any task and agent can start from it."""
+"""Pre-training, which fits one flow to the data's actions by behaviour cloning.
+
+It reads no reward, so any task of the domain, and any agent with a flow, can start from the result.
+"""
 
 from dataclasses import fields
 from typing import TypeVar
@@ -16,11 +19,14 @@ AnyAgent = TypeVar("AnyAgent", bound=Agent)
 
 
 class Cloner(Agent):
+    """The agent that pre-training updates. It has one behaviour flow and no critic."""
+
     critic = Network(Agent.critic.build, when=lambda config: False)
     behaviour = Network(flow)
 
     @classmethod
     def before(cls, agent: Agent) -> "Cloner":
+        """Return a new cloner that pre-trains for `agent`, with that agent's shapes and shared config keys."""
         config = AgentConfig(**{field.name: getattr(agent.config, field.name) for field in fields(AgentConfig)})
         return cls.create(key_for(agent.key, "pretrain"), agent.shapes, config, agent.standardiser)
 
@@ -29,11 +35,12 @@ class Cloner(Agent):
 
 
 def flow_names(agent_class: type[Agent], config: AgentConfig) -> list[str]:
+    """Return the names of the agent's networks that are declared with `flow`."""
     return [name for name, network in agent_class.networks(config).items() if network.build is flow]
 
 
 def start_from_flow(agent: AnyAgent, pretrained: Params) -> AnyAgent:
-    """A new agent whose flows, and their targets, all start as the pre-trained one. Its optimiser stays fresh."""
+    """Return the agent with every flow, and its target, set to the pre-trained one. The optimiser stays fresh."""
     names = flow_names(type(agent), agent.config)
 
     def overwritten(trees: Params) -> Params:

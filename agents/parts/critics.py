@@ -8,27 +8,29 @@ from agents.parts.types import Array, Batch, Function, Scalar
 
 
 def pessimistic(qs: Array, rho: float) -> Array:
-    """Q⁻ = mean − rho·std over the members of qs [K, ...]."""
+    """Return the pessimistic value Q⁻ = mean − rho·std over the ensemble members of qs [K, ...]."""
     variance = qs.var(axis=0)
-    # Where the members agree (always, with one member), the root's infinite slope must not reach the gradient.
+    # The square root's slope is infinite at 0, and must not reach the gradient where the members agree.
+    # With a single member, that is everywhere.
     agree = variance == 0
     return qs.mean(axis=0) - rho * jnp.where(agree, 0, jnp.sqrt(jnp.where(agree, 1, variance)))
 
 
 def regression_loss(values: Array, targets: Array, batch: Batch) -> Scalar:
-    """The squared error to constant targets, over the valid windows. For a critic, use `estimate(...).loss`."""
+    """Return the squared error to constant targets over the valid windows. For a critic, use `estimate(...).loss`."""
     return plain_estimate(values).loss(targets, batch)
 
 
 def expectile_loss(difference: Array, expectile: float) -> Array:
+    """Return the squared difference, weighted by 1 − expectile where it is negative and by expectile elsewhere."""
     return jnp.where(difference < 0, 1 - expectile, expectile) * jnp.square(difference)
 
 
 def action_gradient(critic: Function, observations: Array, actions: Array, *time: Array | float) -> Array:
-    """∇_a mean Q(s, a) for each row."""
+    """Return ∇_a mean Q(s, a), the gradient of the ensemble's mean value, for each row."""
     return jax.grad(lambda a: critic(observations, a, *time).mean(axis=0).sum())(actions)
 
 
 def best_action(candidates: Array, scores: Array) -> Array:
-    """Of candidates [N, ..., A], the one with the highest of scores [N, ...]."""
+    """Return the action among candidates [N, ..., A] that has the highest of scores [N, ...]."""
     return jnp.take_along_axis(candidates, scores.argmax(axis=0)[None, ..., None], axis=0)[0]

@@ -1,4 +1,7 @@
-"""The diffusion policy: its schedule, its noise predictor and its sampler. Steps count from 0 here, i − 1 on paper."""
+"""The diffusion policy: its noise schedule, its noise predictor and its sampler.
+
+Steps count from 0 in the code, so step i of the formulas has the index i − 1.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,7 +22,7 @@ FREQUENCIES = 32
 
 
 class Level(NamedTuple):
-    """A step's place in the schedule."""
+    """The noise schedule's values at one step, or at every step as arrays [T]."""
 
     beta: Array  # b_i
     alpha_bar: Array  # ᾱ_i
@@ -27,12 +30,15 @@ class Level(NamedTuple):
 
 
 def schedule(steps: int) -> Level:
+    """Return the variance-preserving noise schedule for this many steps."""
     betas = -np.expm1(-0.1 / steps - 9.9 * (2 * np.arange(1, steps + 1) - 1) / (2 * steps**2))
     alpha_bars = np.cumprod(1 - betas)
     return Level(*(jnp.asarray(x, jnp.float32) for x in (betas, alpha_bars, alpha_bars / (1 - betas))))
 
 
 class Denoiser(nn.Module):
+    """The network that predicts the noise in a noised action, given the observation and an embedding of the step."""
+
     config: DiffusionConfig
     action_dim: int
 
@@ -43,7 +49,7 @@ class Denoiser(nn.Module):
         self.mlp = policy_mlp(self.config, self.action_dim, activation=mish)
 
     def embeddings(self) -> Array:
-        """A row for each of the T steps."""
+        """Return the embeddings of the T steps, one in each row."""
         angles = 2 * jnp.pi * jnp.arange(1, self.config.diffusion_steps + 1)[:, None] * self.frequencies
         return self.time_mlp(jnp.cos(angles), jnp.sin(angles))
 
@@ -51,20 +57,24 @@ class Denoiser(nn.Module):
         return self.mlp(x, observations, embedding)
 
     def __call__(self, observations: Array, x: Array) -> Array:
-        """Touches every parameter, to initialise them. Use `noise_predictor`."""
+        """Use every parameter once, so that Flax initialises them all. To predict noise, use `noise_predictor`."""
         return self.predict(observations, x, self.embeddings()[0])
 
 
 def denoiser(config: DiffusionConfig, shapes: Shapes) -> Blueprint:
+    """Return the blueprint of a `Denoiser`, to declare with `Network`."""
     return Denoiser(config, shapes.chunk_dim), (shapes.observation_dim, shapes.chunk_dim)
 
 
 def noise_predictor(network: Function) -> Function:
-    """ε̂(s, x, step). The time network runs once, on its T distinct inputs, not on each row of each call."""
+    """Return the function ε̂(s, x, step) of a `Denoiser` whose parameters are in place.
+
+    The time network runs once, on its T distinct inputs, instead of on each row of each call.
+    """
     embeddings = network(method="embeddings")
 
     def predict(observations: Array, x: Array, step: Array) -> Array:
-        # A product, since the gradient of an index is a scatter, which a GPU sums in no fixed order.
+        # This multiplies instead of indexing. An index's gradient is a scatter, which a GPU sums in no fixed order.
         embedding = jnp.dot(jax.nn.one_hot(step, len(embeddings)), embeddings, precision="highest")
         return network(observations, x, embedding, method="predict")
 
@@ -72,6 +82,8 @@ def noise_predictor(network: Function) -> Function:
 
 
 class Noised(NamedTuple):
+    """Actions with the noise of a diffusion step added, and the step and noise that were used."""
+
     x: Array  # √ᾱ_i·a + √(1 − ᾱ_i)·ε
     step: Array  # [B]
     noise: Array  # ε
@@ -79,6 +91,7 @@ class Noised(NamedTuple):
 
 
 def add_noise(actions: Array, steps: int, key: Key) -> Noised:
+    """Return the actions, each noised to a random one of the `steps` diffusion steps."""
     step_key, noise_key = jax.random.split(key)
     step = jax.random.randint(step_key, actions.shape[:-1], 0, steps)
     noise = jax.random.normal(noise_key, actions.shape)
@@ -94,8 +107,11 @@ def denoise(
     steps: int,
     key: Key,
 ) -> Array:
-    """From N(0, I) down to an action, by `reverse_step(x, ε̂, n, level)`. The last step's n is 0."""
-    noise = jax.random.normal(key, (steps, *observations.shape[:-1], action_dim))  # row 0 is the start
+    """Sample an action, by starting from N(0, I) and applying `reverse_step(x, ε̂, n, level)` at each step.
+
+    Here ε̂ is the predicted noise, and n is the fresh noise to add, which is 0 at the last step.
+    """
+    noise = jax.random.normal(key, (steps, *observations.shape[:-1], action_dim))  # Row 0 is the starting point.
 
     def step(x: Array, inputs: tuple[Array, Array, Level]) -> tuple[Array, None]:
         index, epsilon, level = inputs

@@ -10,12 +10,12 @@ from agents.parts.types import Array, Function, Key, Loss, Scalar, Shapes, total
 
 
 def edit_policy(config: AgentConfig, shapes: Shapes) -> Blueprint:
-    """π(Δ | s, ã). Declare it as `editor`."""
+    """Return the blueprint of the policy π(Δ | s, ã) over edits Δ to a proposed action ã. Declare it as `editor`."""
     return GaussianPolicy(config, shapes.chunk_dim), (shapes.observation_dim, shapes.chunk_dim)
 
 
 def edit(editor: Function, observations: Array, proposals: Array, scale: float, key: Key) -> tuple[Array, Array]:
-    """clip(ã + σ_a·Δ), and the log-density of Δ."""
+    """Draw an edit Δ, and return the edited action clip(ã + σ_a·Δ) and the log-density of Δ. σ_a is `scale`."""
     edits, log_probs = editor(observations, proposals).sample(key)
     return clip(proposals + scale * edits), log_probs
 
@@ -29,7 +29,10 @@ def edit_loss(
     scale: float,
     key: Key,
 ) -> Loss:
-    """−mean Q(s, clip(ã + σ_a·Δ)) + η·log π(Δ), for a critic with constant parameters."""
+    """Return the editor's loss, −mean Q(s, clip(ã + σ_a·Δ)) + η·log π(Δ), and the loss that tunes η.
+
+    Pass a critic with constant parameters, so that this loss doesn't train it.
+    """
     actions, log_probs = edit(editor, observations, stop_gradient(proposals), scale, key)
     entropy_term, tuning = tune_entropy(temperature, log_probs, actions.shape[-1])
     return total(tuning, editor_value=-critic(observations, actions).mean(), editor_entropy=entropy_term)

@@ -1,4 +1,4 @@
-"""Flow matching, and integrating a flow."""
+"""The flow-matching loss, and the integration of a flow from noise to an action."""
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ def clip(actions: Array) -> Array:
 
 
 def interpolate(actions: Array, key: Key) -> tuple[Array, Array, Array]:
-    """A random point x = (1 − t)·z + t·a on the line from noise to each action. Returns x, t and z."""
+    """Return (x, t, z), where x = (1 − t)·z + t·a is a random point on the line from noise z to each action a."""
     noise_key, time_key = jax.random.split(key)
     noise = jax.random.normal(noise_key, actions.shape)
     t = jax.random.uniform(time_key, (*actions.shape[:-1], 1))
@@ -20,6 +20,7 @@ def interpolate(actions: Array, key: Key) -> tuple[Array, Array, Array]:
 
 
 def flow_matching_loss(velocity: Function, batch: Batch, key: Key, weights: Array | float = 1.0) -> Scalar:
+    """Return the loss that fits the flow to the batch's actions: (v(s, x, t) − (a − z))², weighted by sample."""
     x, t, noise = interpolate(batch.actions, key)
     errors = jnp.square(velocity(batch.observations, x, t) - (batch.actions - noise)).mean(axis=-1)
     return (batch.valid * weights * errors).mean()
@@ -28,9 +29,9 @@ def flow_matching_loss(velocity: Function, batch: Batch, key: Key, weights: Arra
 def euler(
     velocity: Function, observations: Array, x: Array, steps: int, first: int = 0, *, unroll: bool = False
 ) -> Array:
-    """Euler steps of size 1/steps, from x at t = first/steps to t = 1.
+    """Return x at t = 1, after Euler steps of size 1/steps from t = first/steps.
 
-    `unroll` compiles more slowly, and is differentiated faster: no activations are stacked and unstacked.
+    With `unroll`, compiling is slower but differentiating is faster, because no activations are stacked and unstacked.
     """
     if first == steps:
         return x
@@ -42,5 +43,5 @@ def euler(
 
 
 def integrate(velocity: Function, observations: Array, noise: Array, steps: int, *, unroll: bool = False) -> Array:
-    """ODE(v, z): the action that the flow carries the noise to."""
+    """Return the action that the flow carries the noise to, clipped to [-1, 1]. Formulas write this as ODE(v, z)."""
     return clip(euler(velocity, observations, noise, steps, unroll=unroll))

@@ -12,31 +12,31 @@ from agents.parts.heads import Estimate, Head, plain_estimate
 from agents.parts.layers import MLP
 from agents.parts.types import Array, Function, Params, Shapes
 
-Blueprint = tuple[nn.Module, tuple[int, ...]]  # a module, and the width of each of its inputs
-OUTPUTS = "outputs"  # the Flax collection through which `estimate` sees a critic's last layer
+Blueprint = tuple[nn.Module, tuple[int, ...]]  # A Flax module, and the width of each of its inputs.
+OUTPUTS = "outputs"  # The Flax collection through which `estimate` sees a critic's last layer.
 
 
 class Bound(partial[Any]):
-    """`module.apply`, with its variables in place."""
+    """A network as a function: Flax's `module.apply`, with its variables already passed."""
 
 
 @dataclass
 class Network:
-    """Declares a network in an agent's class body, as in `behaviour = Network(flow, target=True)`.
+    """The declaration of a network in an agent's class body, as in `behaviour = Network(flow, target=True)`.
 
     Then `self.behaviour(params)` is that network as a function, `self.behaviour(stop_gradient(params))` is the same
     with constant parameters, and `self.behaviour(self.targets)` is its target copy.
     """
 
-    build: Callable[[Any, Shapes], Blueprint]  # from the agent's config and shapes
-    target: bool = False
-    when: Callable[[Any], bool] = field(default=lambda config: True)  # whether this config builds it at all
+    build: Callable[[Any, Shapes], Blueprint]  # Makes the blueprint from the agent's config and shapes.
+    target: bool = False  # Whether the agent keeps a target copy of the network.
+    when: Callable[[Any], bool] = field(default=lambda config: True)  # Whether a config uses the network at all.
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
     def blueprint(self, owner: Any, config: AgentConfig, shapes: Shapes) -> Blueprint:
-        """With the agent's head on every ensemble."""
+        """Return the module and its input widths. A critic ensemble gets the agent class's `critic_head`."""
         module, widths = self.build(config, shapes)
         is_critic = isinstance(module, Value) and module.members is not None
         return module.clone(head=owner.critic_head(config)) if is_critic else module, widths
@@ -53,12 +53,15 @@ class Network:
 
 
 def policy_mlp(config: AgentConfig, output_dim: int | None, **options: Any) -> MLP:
+    """Return an MLP with the config's actor settings. With `output_dim=None`, it ends at its last hidden layer."""
     return MLP(
         config.actor_hidden_dims, output_dim, config.actor_layer_norm, compute_dtype=config.compute_dtype, **options
     )
 
 
 class Value(nn.Module):
+    """A value network with the config's value settings. It is an ensemble if `members` is given."""
+
     config: AgentConfig
     members: int | None = None
     head: Head = field(default=Head(), kw_only=True)
@@ -74,7 +77,10 @@ class Value(nn.Module):
 
 
 def estimate(critic: Function, *inputs: Array | float) -> Estimate:
-    """`critic(*inputs)` for training it: `.values` are the same, and `.loss(targets, batch)` regresses them."""
+    """Return `critic(*inputs)` as an `Estimate`, for training the critic.
+
+    Its `.values` are the critic's usual result, and `.loss(targets, batch)` regresses them on the targets.
+    """
     module = getattr(critic.func, "__self__", None) if isinstance(critic, Bound) else None
     if not isinstance(module, Value):
         return plain_estimate(critic(*inputs))
@@ -83,15 +89,18 @@ def estimate(critic: Function, *inputs: Array | float) -> Estimate:
 
 
 def ensemble(config: AgentConfig, shapes: Shapes) -> Blueprint:
-    """Q(s, a) → [K, B]."""
+    """Return the blueprint of a critic ensemble, Q(s, a) → [K, B]."""
     return Value(config, config.num_qs), (shapes.observation_dim, shapes.chunk_dim)
 
 
 def state_value(config: AgentConfig, shapes: Shapes) -> Blueprint:
-    """V(s) → [B]."""
+    """Return the blueprint of a state-value network, V(s) → [B]."""
     return Value(config), (shapes.observation_dim,)
 
 
 def flow(config: AgentConfig, shapes: Shapes) -> Blueprint:
-    """v(s, x, t) → [B, A]. After pre-training, every network of this kind starts as the pre-trained flow."""
+    """Return the blueprint of a flow's velocity, v(s, x, t) → [B, A].
+
+    After pre-training, every network of this kind starts as the pre-trained flow.
+    """
     return policy_mlp(config, shapes.chunk_dim), (shapes.observation_dim, shapes.chunk_dim, 1)

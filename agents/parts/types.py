@@ -1,4 +1,8 @@
-"""What agents take and give. In shapes, B is the batch, A the size of a chunk of actions and K the ensemble."""
+"""The types that agents take and return.
+
+In array shapes, B is the batch size, A is the size of a chunk of actions, and K is the number of ensemble members. A
+window is H consecutive transitions, and is one sample of a batch.
+"""
 
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -10,50 +14,55 @@ import jax
 Array = jax.Array
 Scalar = jax.Array
 Key = jax.Array
-Params = dict[str, Any]  # by network
+Params = dict[str, Any]  # Each network's parameters, by the network's name.
 Metrics = dict[str, Scalar]
-Function = Callable[..., Any]  # a network with its parameters in place
+Function = Callable[..., Any]  # A network with its parameters in place.
 _ABSENT: Any = None
 
 
 @dataclass(frozen=True)
 class Shapes:
+    """The sizes of an agent's observations and actions."""
+
     observation_dim: int
     action_dim: int
-    horizon: int = 1  # H, the transitions of a window
-    chunked: bool = True  # whether the agent's action is all H of a window's, or only the first
+    horizon: int = 1  # H, the number of transitions in a window.
+    chunked: bool = True  # Whether the agent chooses all H actions of a window, or only the first.
 
     @property
     def chunk_length(self) -> int:
+        """The number of environment actions that the agent chooses at once."""
         return self.horizon if self.chunked else 1
 
     @property
     def chunk_dim(self) -> int:
+        """The size A of the agent's action, which is a flattened chunk."""
         return self.action_dim * self.chunk_length
 
     def own_part(self, actions: Array) -> Array:
-        """Of a window's actions, those that are the agent's action."""
+        """Return the part of a window's actions that the agent chooses: all of them, or only the first."""
         return actions if self.chunked else actions[..., : self.action_dim]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Batch:
-    """Windows of H consecutive transitions. A field that a loss doesn't read is never computed.
+    """A batch of windows, each of H consecutive transitions. A field that a loss doesn't read is never computed.
 
-    It unpacks as a tuple of its first six fields. In one built from those alone, the others are None.
+    It unpacks as a tuple of its first six fields. In a batch that is built from those six alone, the others are None.
     """
 
     observations: Array  # s [B, observation_dim]
     actions: Array  # a [B, A], the H actions one after another
     returns: Array  # R [B], the discounted sum of the H rewards
-    next_observations: Array  # s' [B, observation_dim], after the window
+    next_observations: Array  # s' [B, observation_dim], the observation after the window
     masks: Array  # m [B], 0 where the task is solved within the window
     valid: Array  # w [B], 0 where the window runs past an episode's end; it weights each term that reads a or s'
-    rewards: Array = _ABSENT  # [B, H], of each transition
+    rewards: Array = _ABSENT  # [B, H], the reward of each transition
     step_observations: Array = _ABSENT  # [B, H, observation_dim], where each transition starts
     is_online: Array = _ABSENT  # [B], true where the agent collected the window itself
-    returns_to_go: Array = _ABSENT  # [B], discounted, from s until the task is solved or its episode, or the data, ends
+    # The discounted return from s until the task is solved, the episode ends or the data ends.
+    returns_to_go: Array = _ABSENT  # [B]
 
     _fields: ClassVar = ("observations", "actions", "returns", "next_observations", "masks", "valid")
 
@@ -78,12 +87,17 @@ class Batch:
 
 
 class Loss(NamedTuple):
-    terms: Metrics  # summed and minimised; each one's name starts with that of the network it trains
-    notes: Metrics  # for the log and `after_update`; an update doesn't compute those that it doesn't use
+    """The named terms that an update minimises, and notes that are only recorded."""
+
+    terms: Metrics  # Their sum is minimised. Each term's name starts with the name of the network that it trains.
+    notes: Metrics  # Values for the log and `after_update`. An update computes only the notes that it uses.
 
 
 def total(*parts: Loss, **terms: Scalar) -> Loss:
-    """Joins named terms and other losses, such as a parent's."""
+    """Return one `Loss` that joins other losses, such as a parent class's, and named terms.
+
+    A later term replaces an earlier one of the same name.
+    """
     return Loss(
         {name: value for part in parts for name, value in part.terms.items()} | terms,
         {name: value for part in parts for name, value in part.notes.items()},
@@ -91,11 +105,15 @@ def total(*parts: Loss, **terms: Scalar) -> Loss:
 
 
 def noted(**notes: Scalar) -> Loss:
+    """Return a `Loss` with no terms, which passes values to the log and to `after_update`. Give it to `total`."""
     return Loss({}, notes)
 
 
 def key_for(key: Key, purpose: str, *counters: Array | int) -> Key:
-    """A key that depends on nothing but its arguments, so neither grouping, logging nor restarts change a draw."""
+    """Return a random key for this purpose and these counters, such as the step.
+
+    The result depends only on the arguments, so grouping updates, logging and restarting never change a draw.
+    """
     for value in (zlib.crc32(purpose.encode()) >> 1, *counters):
         key = jax.random.fold_in(key, value)
     return key

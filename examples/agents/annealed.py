@@ -9,7 +9,7 @@ from agents.parts.types import Array, Batch, Key, Loss, Params, key_for, noted, 
 
 
 class Config(qam.Config):
-    online_inv_temp: NonNegative = 5.0  # τ in the online phase
+    online_inv_temp: NonNegative = 5.0  # τ, the inverse temperature, in the online phase
 
 
 class Annealed(qam.QAM):
@@ -17,7 +17,7 @@ class Annealed(qam.QAM):
 
     def loss(self, params: Params, batch: Batch, key: Key) -> Loss:
         cloning = flow_matching_loss(self.behaviour(params), batch, key_for(key, "cloning"), weights=~batch.is_online)
-        return total(super().loss(params, batch, key), behaviour=cloning)  # in place of QAM's term of that name
+        return total(super().loss(params, batch, key), behaviour=cloning)  # This replaces QAM's `behaviour` term.
 
     def policy_loss(self, params: Params, observations: Array, noise: Array) -> Loss:
         config, behaviour = self.config, self.behaviour(self.targets)

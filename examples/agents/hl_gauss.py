@@ -28,11 +28,11 @@ class Histogram(Head):
 
 
 class Bins(Keys):
-    q_min: float = -105.0  # the bins must cover all returns, with a margin for the blur
-    q_max: float = 5.0
+    q_min: float = -105.0  # the lowest bin's edge; the bins must cover all returns, with a margin for the blur
+    q_max: float = 5.0  # the highest bin's edge
 
 
-class Classifying:  # with Bins, a mixin for any agent
+class Classifying:  # Mix this into any agent, and Bins into its config.
     @classmethod
     def critic_head(cls, config: Bins) -> Head:
         return Histogram(size=101, low=config.q_min, high=config.q_max)
