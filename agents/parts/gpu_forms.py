@@ -1,4 +1,4 @@
-"""Other forms of the same mathematics, which a GPU runs in fewer kernels and a CPU would only compile for longer."""
+"""Functions with two equivalent forms: one that a GPU runs in fewer kernels, and one that a CPU compiles sooner."""
 
 from typing import Any
 
@@ -10,14 +10,17 @@ from agents.parts.types import Scalar
 
 UNROLLED_STEPS = 10
 
-for_gpu = jax.make_user_context(default_value=False)  # `with for_gpu(True)`, around tracing; jit's cache knows of it
+# Code that is traced inside `with for_gpu(True):` takes the GPU's forms. jit compiles the two forms separately.
+for_gpu = jax.make_user_context(default_value=False)
 
 
 def scan(step: Any, first: Any, inputs: Any = None, *, unroll: bool = False, **options: Any) -> tuple[Any, Any]:
-    """`jax.lax.scan`. Unrolled, it needs no kernels to count, slice and stack, and doesn't split a CUDA graph."""
+    """Call `jax.lax.scan`. On a GPU it is unrolled, which saves the loop's own kernels and keeps one CUDA graph."""
     return jax.lax.scan(step, first, inputs, unroll=UNROLLED_STEPS if unroll or for_gpu.value else 1, **options)
 
 
 def global_norm(tree: Any) -> Scalar:
-    """On a GPU, as one sum in place of one for each array."""
-    return optax.tree.norm(jnp.concatenate([x.ravel() for x in jax.tree.leaves(tree)]) if for_gpu.value else tree)
+    """Return the Euclidean norm of all the arrays in a tree."""
+    if for_gpu.value:  # One long sum takes fewer kernels than a sum for each array.
+        tree = jnp.concatenate([x.ravel() for x in jax.tree.leaves(tree)])
+    return optax.tree.norm(tree)

@@ -1,7 +1,8 @@
-"""Differentiating a network where it has already run, without its matrix products running again.
+"""Differentiates a network at inputs where it has already run, without repeating its matrix products.
 
-A path's T steps must run one after another in one direction only. This lets the other be a single batched pass, which
-is a tenth of the kernels. Any other function of (observations, x, t) works too, and is simply computed again.
+QAM's adjoint needs the flow's Jacobian at each of a path's T points, one after another. With this file, the T forward
+passes run as one batch, which takes a tenth of the GPU kernels. A plain function of (observations, x, t) may be given
+in place of a network, and is then simply computed again.
 """
 
 from typing import Any
@@ -10,7 +11,7 @@ import jax
 from jax.lax import stop_gradient
 from jax.tree_util import Partial
 
-from agents.parts.layers import PRODUCTS
+from agents.parts.fast_layers import PRODUCTS
 from agents.parts.networks import Bound
 from agents.parts.types import Array, Function
 
@@ -18,17 +19,21 @@ Memory = dict[str, Any]
 
 
 def remember(network: Function, *inputs: Array) -> tuple[Array, Memory]:
-    """The network's output as a constant, and what `recall` needs."""
-    return stop_gradient(network(*inputs, mutable=PRODUCTS) if isinstance(network, Bound) else (network(*inputs), {}))
+    """Return the network's output as a constant, and the memory that `recall` needs."""
+    if isinstance(network, Bound):
+        return stop_gradient(network(*inputs, mutable=PRODUCTS))
+    return stop_gradient(network(*inputs)), {}
 
 
 def recall(network: Function, memory: Memory, *inputs: Array) -> Array:
-    """`network(*inputs)` with all its derivatives. The network and the inputs must be those that were remembered."""
-    return network.func(network.args[0] | memory, *inputs) if isinstance(network, Bound) else network(*inputs)
+    """Return `network(*inputs)` with all its derivatives. Give it the network and inputs that were remembered."""
+    if isinstance(network, Bound):
+        return network.func(network.args[0] | memory, *inputs)
+    return network(*inputs)
 
 
 def transposed_jacobians(velocity: Function, observations: Array, points: Array, times: Array) -> Function:
-    """The T functions g ↦ (∂v/∂x)ᵀ·g at points [T, B, A], stacked, for `jax.lax.scan` to take in turn."""
+    """Return the T functions g ↦ (∂v/∂x)ᵀ·g at points [T, B, A], stacked so that a `scan` takes them in turn."""
 
     def pull_back(memory: Memory, x: Array, t: Array, g: Array) -> Array:
         return jax.vjp(lambda x: recall(velocity, memory, observations, x, t), x)[1](g)[0]
