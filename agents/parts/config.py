@@ -9,6 +9,8 @@ from typing import Annotated, Any, Literal, dataclass_transform, get_type_hints
 
 @dataclasses.dataclass(frozen=True)
 class Range:
+    """The values that a key may take: a description for error messages, and a test."""
+
     words: str
     holds: Callable[[Any], bool]
 
@@ -25,43 +27,53 @@ Widths = Annotated[tuple[int, ...], Range("layer widths such as 256,256", lambda
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 class Keys:
-    """Each subclass is a frozen dataclass, so that it can be a static argument of a compiled function."""
+    """The base of every config class. Each subclass is a frozen dataclass, so jit takes it as a static argument."""
 
     def __init_subclass__(cls) -> None:
-        # A dataclass would silently ignore `clip_grad = True` for want of an annotation.
-        annotated, inherited = inspect.get_annotations(cls), get_type_hints(cls, include_extras=True)
+        # A dataclass silently ignores a default such as `clip_grad = True` unless the class itself annotates it.
+        # So the annotation is supplied here for every new key, and for every inherited key that has a new default.
+        annotations, hints = inspect.get_annotations(cls), get_type_hints(cls, include_extras=True)
+        inherited: dict[str, Any] = {}
+        for parent in reversed(cls.__mro__[1:]):
+            inherited |= getattr(parent, "__dataclass_fields__", {})
+        for name, key in inherited.items():
+            if getattr(cls, name, key.default) is not key.default:
+                annotations.setdefault(name, hints[name])
         for name, value in vars(cls).items():
             if not name.startswith("_") and isinstance(value, bool | int | float | str | tuple):
-                annotated.setdefault(name, inherited.get(name, type(value)))
-        cls.__annotations__ = annotated
+                annotations.setdefault(name, hints.get(name, type(value)))
+        for name in annotations:
+            if isinstance(getattr(cls, name, None), list):  # A static argument must be hashable.
+                setattr(cls, name, tuple(getattr(cls, name)))
+        cls.__annotations__ = annotations
         dataclasses.dataclass(frozen=True, kw_only=True)(cls)
 
 
 class AgentConfig(Keys):
-    lr: Positive = 3e-4  # Adam's learning rate
-    batch_size: PositiveCount = 256  # windows an update
-    discount: Fraction = 0.99  # γ, an environment step
-    tau: PositiveFraction = 0.005  # the targets' rate; not the inverse temperature τ, which is inv_temp
-    num_qs: PositiveCount = 10  # members of the critic's ensemble
-    rho: NonNegative = 0.5  # pessimism: Q⁻ = mean Q − rho·std Q
-    actor_hidden_dims: Widths = (512, 512, 512, 512)  # hidden layers of policies and flows
-    value_hidden_dims: Widths = (512, 512, 512, 512)  # hidden layers of critics and value functions
-    actor_layer_norm: bool = False  # LayerNorm in policies and flows
-    value_layer_norm: bool = True  # LayerNorm in critics and value functions
-    clip_grad: bool = False  # clip the gradient's global norm to 1
-    offline_share: Fraction | None = None  # the offline part of an online batch; none draws uniformly from all data
-    action_chunking: bool = True  # act in chunks of H; false keeps the H-step return, with single actions
-    compute_dtype: Literal["float32", "bfloat16"] = "float32"  # of the hidden layers' matrix products
+    lr: Positive = 3e-4  # Adam's learning rate.
+    batch_size: PositiveCount = 256  # The number of H-step windows in each update's batch.
+    discount: Fraction = 0.99  # The discount γ of one environment step.
+    tau: PositiveFraction = 0.005  # The target networks' update rate. The inverse temperature τ is inv_temp.
+    num_qs: PositiveCount = 10  # The number of critics in the ensemble.
+    rho: NonNegative = 0.5  # The pessimism of the TD target, which uses mean Q − rho·std Q over the ensemble.
+    actor_hidden_dims: Widths = (512, 512, 512, 512)  # The hidden layers' widths in policies and flows.
+    value_hidden_dims: Widths = (512, 512, 512, 512)  # The hidden layers' widths in critics and value functions.
+    actor_layer_norm: bool = False  # Whether policies and flows use LayerNorm.
+    value_layer_norm: bool = True  # Whether critics and value functions use LayerNorm.
+    clip_grad: bool = False  # Whether to clip the gradient's global norm to 1.
+    offline_share: Fraction | None = None  # The offline part of each online batch. None samples all data uniformly.
+    action_chunking: bool = True  # Whether to act in chunks of H. If false, actions are single, with H-step returns.
+    compute_dtype: Literal["float32", "bfloat16"] = "float32"  # The precision of the hidden layers' matrix products.
 
 
 class BestOfNConfig(AgentConfig):
-    best_of_n: PositiveCount = 1  # draw this many actions and take the one of highest mean Q
+    best_of_n: PositiveCount = 1  # The agent draws this many actions, and takes the one with the highest mean Q.
 
 
 class FlowConfig(BestOfNConfig):
-    flow_steps: PositiveCount = 10  # T, the Euler steps
+    flow_steps: PositiveCount = 10  # The number T of Euler steps from noise to an action.
 
 
 class DiffusionConfig(BestOfNConfig):
-    diffusion_steps: PositiveCount = 10  # T, the denoising steps
+    diffusion_steps: PositiveCount = 10  # The number T of denoising steps from noise to an action.
     clip_grad: bool = True

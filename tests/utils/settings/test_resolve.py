@@ -202,6 +202,32 @@ def test_a_default_that_a_subclass_states_wins(restated, tmp_path):
     assert config_of(f"--agent={path}", ENV, "--agent.inv_temp=2").agent.inv_temp == 2
 
 
+INHERITED = """
+from agents import rlpd
+from agents.parts.config import AgentConfig
+
+class Wide:
+    batch_size = 7
+
+class Plain(AgentConfig):
+    pass
+
+class Config(Wide, Plain, rlpd.Config):
+    actor_hidden_dims = [8, 8]
+    STATED
+
+class Mine(rlpd.RLPD):
+    config: Config
+"""
+
+
+@pytest.mark.parametrize(("stated", "share"), [("offline_share = None", None), ("pass", 0.5)])
+def test_a_default_counts_whatever_its_type_and_whichever_parent_states_it(stated, share, tmp_path):
+    (path := tmp_path / "mine.py").write_text(INHERITED.replace("STATED", stated))
+    keys = config_of(f"--agent={path}", ENV).agent
+    assert (keys.offline_share, keys.batch_size, keys.actor_hidden_dims) == (share, 7, (8, 8))
+
+
 def test_a_subclass_keeps_the_tuned_values_that_it_does_not_state(tmp_path):
     (path := tmp_path / "mine.py").write_text(SUBCLASS.replace("    inv_temp = 7.0\n", ""))
     assert config_of(f"--agent={path}", "--env=puzzle-4x4-play").agent.inv_temp == 30
