@@ -8,5 +8,8 @@ EARLIER_KEYS: dict[str, dict[str, Any]] = {
     "qam.py": {"sde": "euler"},
     "parts/config.py": {"action_chunking": True},
 }
+# An agent may import a function from such a file without having its config. It has gained the file's keys only if it
+# has one of the older keys that are listed here.
+OLDER_KEYS = {"rebrac.py": ("actor_freq",), "qam.py": ("inv_temp", "kl_budget"), "parts/config.py": ("lr",)}
 # The keys whose earlier value departs from the paper. Reports point out that departure.
 NOT_THE_PAPERS = ("agent.delay_policy",)

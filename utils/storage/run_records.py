@@ -1,4 +1,4 @@
-"""A run folder's `config.json` and `status.json`. Nothing here imports JAX, so that thousands read quickly."""
+"""Reads and writes a run's `config.json` and `status.json`. It imports no JAX, so that reports start quickly."""
 
 import json
 import os
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from configs.earlier import EARLIER_KEYS
+from configs.earlier import EARLIER_KEYS, OLDER_KEYS
 from envs.host.errors import UserError
 from envs.host.files import require_format, write_text
 from envs.host.values import to_json
@@ -18,6 +18,7 @@ FOLDER_REPORT = "QAM_FOLDER_REPORT"  # A sweep sets this variable to a file, in 
 
 
 def read_record(folder: Path) -> dict[str, Any]:
+    """Return the run's config.json in today's format."""
     try:
         record = json.loads((folder / RECORD).read_bytes())
         version, _ = record["format_version"], record["config"]
@@ -42,9 +43,12 @@ def mujoco_versions(record: dict[str, Any]) -> list[str]:
 
 
 def unrecorded_keys(record: dict[str, Any]) -> dict[str, Any]:
-    """As settings: the keys that its agent has gained since the run, with the values that it ran with."""
-    gained = (EARLIER_KEYS.get(file, {}) for file in record["identity"]["code"])
-    return {f"agent.{key}": x for keys in gained for key, x in keys.items() if key not in record["config"]["agent"]}
+    """Return the keys that the run's agent has gained since, as `agent.KEY`, with the values that the run had."""
+    recorded, gained = record["config"]["agent"], {}
+    for file, keys in EARLIER_KEYS.items():
+        if file in record["identity"]["code"] and any(key in recorded for key in OLDER_KEYS[file]):
+            gained |= keys
+    return {f"agent.{key}": value for key, value in gained.items() if key not in recorded}
 
 
 def write_json(path: Path, data: dict[str, Any]) -> None:
@@ -52,7 +56,7 @@ def write_json(path: Path, data: dict[str, Any]) -> None:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """Empty if the file is absent or damaged."""
+    """Return the object in a JSON file, or an empty one if the file is absent or damaged."""
     try:
         return dict(json.loads(path.read_bytes()))
     except (FileNotFoundError, NotADirectoryError, ValueError, TypeError):
@@ -60,7 +64,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def read_status(folder: Path) -> dict[str, Any]:
-    """`state` is running, stopped, failed, diverged or finished. A killed run is left as running."""
+    """Return status.json. Its `state` is running, stopped, failed, diverged or finished. A kill leaves "running"."""
     return {"state": "running"} | read_json(folder / STATUS)
 
 
@@ -71,7 +75,10 @@ def report_folder(folder: Path) -> None:
 
 
 def find_runs(root: Path) -> Iterator[Path]:
+    """Yield every run folder at or below `root`, in the order of their names. Hidden folders are skipped."""
     for folder, subfolders, files in os.walk(root, followlinks=True):
-        subfolders[:] = [] if RECORD in files else sorted(name for name in subfolders if not name.startswith("."))
         if RECORD in files:
+            subfolders.clear()
             yield Path(folder)
+        else:
+            subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))

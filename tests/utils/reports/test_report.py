@@ -8,7 +8,7 @@ from scipy import stats
 from configs.published import SCORES
 from envs.host.errors import UserError
 from scripts import report
-from tests.helpers import reference
+from tests.helpers import record, reference, train
 from utils.reports.curves import plot_curves
 from utils.reports.results import Result, read_results, with_diverged_counted
 from utils.reports.rows import make_rows
@@ -179,3 +179,11 @@ def test_rows_that_are_one_algorithm_are_said_to_be():
 
     assert notes(0.0) == [f"qam and qam_edit are the same algorithm on {CUBE}, where qam_edit has edit_scale=0."]
     assert notes(0.1) == []
+
+
+def test_an_agent_that_only_imports_from_another_is_not_given_its_keys(pendulum, printed):
+    folder = train(pendulum, agent="iql", offline_steps=0, online_steps=0, eval_episodes=0)
+    (folder / "eval.csv").write_text("step,phase,return\n0,offline,-5\n")
+    assert "rebrac.py" in record(folder)["identity"]["code"]
+    table = printed(folder)
+    assert "iql" in table and "delay_policy" not in table
