@@ -12,8 +12,6 @@ from utils.compute.learner import diagnose
 from utils.compute.replay_buffer import empty_buffer, move_to_device
 from utils.settings.agent_file import load_agent
 
-pytestmark = pytest.mark.slow
-
 GREEDY = {
     "qam": {"inv_temp": 3.0},
     "qam_fql": {"fql_alpha": 1.0},
@@ -75,6 +73,12 @@ def chain(length=7, episodes=500):
     )
 
 
+def slow_except(in_ci, cases):
+    """CI trains a few of the cases, so that it would notice if no policy learned any more."""
+    return [pytest.param(case, marks=pytest.mark.ci if case in in_ci else pytest.mark.slow) for case in cases]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "keys"), [*((name, {}) for name in ALL_AGENTS), ("qam", FAST)], ids=[*ALL_AGENTS, "fast_recipe"]
 )
@@ -86,13 +90,14 @@ def test_the_critic_finds_a_chains_values(name, keys):
     np.testing.assert_allclose(found, -(1 - 0.8 ** np.arange(5, -1, -1)) / (1 - 0.8), atol=0.15)
 
 
-@pytest.mark.parametrize("name", ALL_AGENTS)
+@pytest.mark.parametrize("name", slow_except(("fql", "ifql", "rlpd"), ALL_AGENTS))
 def test_it_moves_to_the_better_mode(name):
     scale = 10 if name in ("dsrl", "rlpd", "fedit") else 1  # so that the reward outweighs the entropy
     actions = learner(name, two_mode_bandit(scale), **GREEDY.get(name, {})).settled_actions(1500)
     assert (actions[:, 0] > 0).mean() > 0.65
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TIGHT)
 def test_held_tight_it_keeps_both_modes(name):
     wider = {"actor_hidden_dims": (64, 64, 64)} if name in ("fql", "qsm", "dac", "sqam") else {}  # or the gap blurs
@@ -102,7 +107,7 @@ def test_held_tight_it_keeps_both_modes(name):
     assert (np.abs(first) < 0.15).mean() < 0.12  # one Gaussian over both modes would put 0.23 here
 
 
-@pytest.mark.parametrize("inv_temp", [0.0, 1.0])
+@pytest.mark.parametrize("inv_temp", slow_except([1.0], [0.0, 1.0]))
 def test_qam_comes_near_the_exact_tilt(inv_temp):
     sizes = {"batch_size": 128, "lr": 1e-3, "actor_hidden_dims": (64, 64, 64)}
     actions = learner("qam", two_mode_bandit(), inv_temp=inv_temp, **sizes).settled_actions(4000)
@@ -116,17 +121,20 @@ def exact_share(inv_temp, **keys):
     return share
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inv_temp", [1.0, 2.0, 4.0])
 def test_exact_steps_reach_the_tilt_where_it_is_strong(inv_temp):
     assert exact_share(inv_temp) == pytest.approx(better_mode_share(inv_temp), abs=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inv_temp", [1.0, 2.0, 4.0])
 def test_the_fast_recipe_keeps_the_tilt(inv_temp):
     assert exact_share(inv_temp, **FAST) == pytest.approx(better_mode_share(inv_temp), abs=0.06)
 
 
 # For behaviour N(0, s²) and Q = a, from each method's recursion at T = 10, or from its closed form.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "keys", "mean"),
     [
@@ -146,12 +154,14 @@ def test_a_later_agent_moves_a_gaussians_mean_as_far_as_it_should(name, keys, me
     assert found == pytest.approx(mean, rel=0.2)
 
 
+@pytest.mark.slow
 def test_rqls_value_is_the_rewards_expectile():
     trained = learner("rql", bandit(np.zeros((2000, 1)), np.arange(2000) % 2), kappa=0.8, lr=3e-4, alpha=100.0)
     trained.train(3000)
     assert trained.agent.predict_value(np.zeros((1, 1)), np.zeros((1, 1))).item() == pytest.approx(0.8, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [0.1, 0.3, 0.5])
 def test_trqam_holds_its_kl_at_the_budget(budget):
     trained, data, kls = learner("trqam", two_mode_bandit(), kl_budget=budget), move_to_device(two_mode_bandit()), []
@@ -163,6 +173,7 @@ def test_trqam_holds_its_kl_at_the_budget(budget):
     assert np.mean(kls) == pytest.approx(budget, rel=0.1)
 
 
+@pytest.mark.slow
 def test_trqam_barely_notices_the_rewards_scale_where_qam_does():
     def means(name, **keys):
         return [learner(name, two_mode_bandit(scale), **keys).settled_actions(6000)[:, 0].mean() for scale in (1, 10)]
