@@ -1,10 +1,9 @@
-"""The installed `qam` command. It puts the package's private folders first on this process's path, and no other's."""
+"""The installed `qam` command. It loads our modules as `import qam` does, so a user's own `utils` is not hidden."""
 
 import difflib
 import importlib
 import os
 import sys
-from pathlib import Path
 
 COMMANDS = {
     "train": ("main", "train an agent offline, then online"),
@@ -21,18 +20,17 @@ COMMANDS = {
 def main() -> None:
     name = sys.argv[1] if sys.argv[1:] else "--help"
     if name in ("-h", "--help"):
-        print(
-            "usage: qam COMMAND [--help]\n",
-            *(f"  {name:<10}{words}" for name, (_, words) in COMMANDS.items()),
-            sep="\n",
-        )
+        print("usage: qam COMMAND [--help]\n")
+        for command, (_, description) in COMMANDS.items():
+            print(f"  {command:<10}{description}")
         return
     if name not in COMMANDS:
         nearest = difflib.get_close_matches(name, COMMANDS, n=1) or ["train"]
         print(f"Unknown command {name!r}. Did you mean qam {nearest[0]}?", file=sys.stderr)
         sys.exit(2)
-    sys.path.insert(0, str(Path(__file__).with_name("_tree")))
-    sys.path.append(os.getcwd())  # for --env=module:Name-v0, as in a checkout
+    sys.path.append(os.getcwd())  # This lets --env=module:Name-v0 find the user's module, as it does in a checkout.
     os.environ["QAM_INSTALLED"] = "1"
     del sys.argv[1]
-    importlib.import_module("envs.host.command_exit").run_command(importlib.import_module(COMMANDS[name][0]).main)
+    command_exit = importlib.import_module("qam._tree.envs.host.command_exit")
+    script = importlib.import_module(f"qam._tree.{COMMANDS[name][0]}")
+    command_exit.run_command(script.main)

@@ -1,7 +1,8 @@
-"""Installed as `qam.private_imports`. It lets the package's folders keep their plain imports, and claim no such name.
+"""Lets the installed package keep plain imports such as `from utils import ...` without claiming those names.
 
-Our modules load as `qam._tree.utils` and so on, each with an `__import__` of its own that adds that prefix. So a
-user's `utils` is never ours, whichever is imported first. Only `agents` is claimed, as agent files import it.
+This file is installed as `qam.private_imports`, and serves both `import qam` and the `qam` command. Our modules are
+loaded as `qam._tree.utils` and so on, each with an `__import__` of its own that adds this prefix. A user's `utils` is
+therefore never confused with ours. The one name that we do claim is `agents`, because agent files import it.
 """
 
 import builtins
@@ -45,8 +46,9 @@ class _Finder:
 
 
 def install() -> dict[str, Any]:
-    """Returns the `__builtins__` under which a module's plain imports find our folders."""
-    if (theirs := sys.modules.get("agents")) and list(getattr(theirs, "__path__", ())) != [str(TREE / "agents")]:
+    """Turn the loader on, and return the `__builtins__` under which a module's plain imports find our folders."""
+    theirs = sys.modules.get("agents")
+    if theirs and list(getattr(theirs, "__path__", ())) != [str(TREE / "agents")]:
         raise ImportError(f"QAM needs the name `agents`, and {theirs} has it. Import qam first, or rename that.")
     sys.meta_path.insert(0, _Finder)
     return _BUILTINS

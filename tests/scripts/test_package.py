@@ -14,6 +14,10 @@ USERS_ENVIRONMENT = """
 import gymnasium, utils
 gymnasium.register("Swing-v0", "gymnasium.envs.classic_control:PendulumEnv", max_episode_steps=10 * utils.MINE)
 """
+IMPORTS_OURS = """
+import envs.datasets, envs.host.errors
+raise envs.host.errors.UserError("raised by my file")
+"""
 USERS_PROGRAM = """
 import sys, qam
 run = qam.train(agent="mine", preset="debug", env="envs.swing:Swing-v0", dataset=sys.argv[1], eval_workers=1)
@@ -58,10 +62,16 @@ def test_the_installed_command_works_outside_the_checkout(pendulum_file, tmp_pat
     assert "\nmine,cube-single-play," in qam("report", "s", "exp", "--format=csv").stdout
     assert all(f"qam {name}" in qam(name, "--help").stdout for name in ("bench", "check"))
     assert "qam train" in qam("trian", code=2).stderr
+    # The released command let an agent file import our modules by their plain names, old and new.
+    (work / "ours.py").write_text(IMPORTS_OURS + (ROOT / "agents/rebrac.py").read_text())
+    assert "raised by my file" in qam("train", "--agent=ours.py", "--preset=debug", code=2).stderr
     for name in ("utils.py", "envs/__init__.py", "configs/__init__.py", "main.py", "scripts.py"):
         (work / name).parent.mkdir(exist_ok=True)
         (work / name).write_text("MINE = 1\n")
     (work / "envs/swing.py").write_text(USERS_ENVIRONMENT)
+    (work / "theirs.py").write_text("import utils\nassert utils.MINE\n" + (ROOT / "agents/rebrac.py").read_text())
+    flags = ["--agent=theirs.py", "--env=envs.swing:Swing-v0", f"--dataset={pendulum_file}", "--eval_workers=1"]
+    assert "Score" in qam("train", "--preset=debug", *flags).stdout
     for first in ("import qam", "import utils, envs, configs"):
         run(tmp_path / "venv/bin/python", "-c", first + USERS_PROGRAM, pendulum_file, folder, cwd=work)
     if (ROOT / ".git").exists() and shutil.which("git", path=os.defpath):
