@@ -1,10 +1,8 @@
 """Figures of the scores at a phase's end: bars, profiles, the chance of improvement, and a score against one key."""
 
-import contextlib
 import math
-import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +19,7 @@ from utils.reports.figures import (
     panels_of,
     printed_figure,
 )
+from utils.reports.row_names import RowSetting, make_label
 from utils.reports.rows import Row
 from utils.reports.statistics import STATISTICS, ValueWithInterval, chance_of_improvement, profile
 from utils.reports.style import agent_title, lines_of
@@ -29,6 +28,21 @@ from utils.runs.plots import plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+class _Tick(NamedTuple):
+    """One value on the x axis of a sensitivity figure. Ticks sort by number, and those that are not numbers go last."""
+
+    number: float
+    text: str
+    is_ratio: bool
+
+
+class _Line(NamedTuple):
+    """One line of a sensitivity figure: the rows of one agent that differ only in the key on the x axis."""
+
+    agent: str
+    rows: dict[_Tick, Row]
 
 
 @dataclass
@@ -126,44 +140,44 @@ class Comparison:
 
     def sensitivity(self, key: str, by: str) -> "Figure":
         lines = _lines_along(self._whole, key := key.removeprefix("agent."))
-        values = sorted({value for points in lines.values() for value in points}, key=_as_number)
-        panels, styles, handles = panels_of(self._runs, by), lines_of(lines), {}
+        values = sorted({tick for line in lines.values() for tick in line.rows})
+        styles = lines_of(lines, {label: line.agent for label, line in lines.items()})
+        panels, handles = panels_of(self._runs, by), {}
         figure, axes = printed_figure(list(panels), self.width)
         for axis, envs in zip(axes, panels.values(), strict=True):
-            for label, points in lines.items():
+            for label, (agent, points) in lines.items():
                 places = [index for index, value in enumerate(values) if value in points]
                 rows = [points[values[index]] for index in places]
                 tasks = ([x for env, x in self._scores[row.label].items() if env in envs] for row in rows)
                 value, low, high = np.transpose(list(map(STATISTICS[self.statistic], tasks)))
-                row = Row(label, [], styles[label], all(row.faded for row in rows))
+                row = Row(label, [], styles[label], all(row.faded for row in rows), agent=agent)
                 draw_band(axis, row, places, low, high)
                 handles[label] = axis.plot(places, value, marker="o", markersize=2.5, **line_style(row, self.rows))[0]
-            axis.set_xticks(range(len(values)), [plain(value.removesuffix("tuned") or value) for value in values])
+            axis.set_xticks(range(len(values)), [plain(tick.text) for tick in values])
             axis.set_ylim((None, None) if self._is_return else (-2, 102))
-        label_axes(axes, key + ", over its tuned value" * values[0].endswith("×tuned"), self._value_name)
+        label_axes(axes, key + ", over its tuned value" * values[0].is_ratio, self._value_name)
         add_legend(figure, handles)
         return self._finished(figure)
 
 
-def _lines_along(rows: list[Row], key: str) -> dict[str, dict[str, Row]]:
-    """The rows that differ in that key alone, by the rest of their names and then by its value."""
-    lines: dict[str, dict[str, Row]] = {}
+def _lines_along(rows: list[Row], key: str) -> dict[str, _Line]:
+    """Return, by its label, each line of two or more rows that differ only in `key`."""
+    lines: dict[str, _Line] = {}
     for row in rows:
-        agent, _, inside = row.label.removesuffix(")").partition(" (")
-        words = inside.split(", ")
-        for word in words:
-            if value := re.fullmatch(rf"{re.escape(key)}=(.+)|(\S+x) {re.escape(key)}", word):  # or as in "3x tau"
-                rest = ", ".join(other for other in words if other != word)
-                lines.setdefault(f"{agent} ({rest})" if rest else agent, {})[value[1] or value[2]] = row
-    if not (lines := {label: points for label, points in lines.items() if len(points) > 1}):
-        varied = sorted({name for row in rows for name in re.findall(r"(\w+)=", row.label)})
+        for setting in row.settings:
+            if key and setting.key == key and setting.value_text:
+                other_settings = [other for other in row.settings if other != setting]
+                line = lines.setdefault(make_label(row.agent, other_settings), _Line(row.agent, {}))
+                line.rows[_tick_of(setting)] = row
+    lines = {label: line for label, line in lines.items() if len(line.rows) > 1}
+    if not lines:
+        varied = sorted({setting.key for row in rows for setting in row.settings if setting.key})
         raise UserError(
             f"No rows differ in {key} alone. Choose --key from: {', '.join(varied) or 'none, as none vary'}."
         )
     return lines
 
 
-def _as_number(value: str) -> tuple[float, str]:
-    with contextlib.suppress(ValueError):
-        return float(re.sub(r"(x|×tuned)$", "", value)), value
-    return math.inf, value
+def _tick_of(setting: RowSetting) -> _Tick:
+    number = math.inf if isinstance(setting.value, str) else setting.value
+    return _Tick(number, setting.value_text, setting.is_ratio)

@@ -10,11 +10,12 @@ from configs.run import SETTINGS
 from configs.tuned import PAPER_AGENTS
 from envs.host.values import show
 from utils.reports.results import Result
+from utils.reports.row_names import RowSetting, make_label, parse_name, ratio_setting, value_setting
 from utils.reports.style import COLOURS, LineStyle, lines_of
 from utils.settings.equivalent_agents import EquivalentAgents
 
 T = TypeVar("T")
-Naming = Callable[[Result, str], str]
+Naming = Callable[[Result, str], RowSetting | None]
 
 
 @dataclass
@@ -23,6 +24,12 @@ class Row:
     runs: list[Result]
     line: LineStyle = LineStyle(COLOURS[0], "-")
     faded: bool = False  # as others are highlighted
+    agent: str = ""  # The agent's name, without any settings.
+    settings: tuple[RowSetting, ...] = ()  # The settings that distinguish this row from others.
+
+    def __post_init__(self) -> None:
+        if not self.agent and not self.settings:  # The caller gave only a label, of its own making.
+            self.agent, self.settings = parse_name(self.label)
 
 
 def grouped(items: Iterable[T], key: Callable[[T], Any]) -> dict[Any, list[T]]:
@@ -32,18 +39,18 @@ def grouped(items: Iterable[T], key: Callable[[T], Any]) -> dict[Any, list[T]]:
     return groups
 
 
-def _by_value(run: Result, name: str) -> str:
-    return f"{name.removeprefix('agent.')}={show(run.settings[name])}" if name in run.settings else ""
+def _by_value(run: Result, name: str) -> RowSetting | None:
+    return value_setting(name.removeprefix("agent."), show(run.settings[name])) if name in run.settings else None
 
 
-def _by_departure(run: Result, name: str) -> str:
-    return _by_value(run, name) if name in run.paper else ""
+def _by_departure(run: Result, name: str) -> RowSetting | None:
+    return _by_value(run, name) if name in run.paper else None
 
 
-def _by_ratio(run: Result, name: str) -> str:
+def _by_ratio(run: Result, name: str) -> RowSetting | None:
     if name not in run.paper or not isinstance(run.paper[name], float) or not 0 < run.paper[name] < float("inf"):
         return _by_departure(run, name)
-    return f"{name.removeprefix('agent.')}={run.settings[name] / run.paper[name]:.6g}×tuned"
+    return ratio_setting(name.removeprefix("agent."), f"{run.settings[name] / run.paper[name]:.6g}")
 
 
 def _naming(runs: list[Result], name: str) -> Naming:
@@ -68,8 +75,8 @@ def make_rows(results: list[Result], phase: str) -> list[Row]:
             hidden = sorted(_varying_within_a_domain(alike) - ignored)
             for more, same in grouped(alike, lambda run: _words(run, dict.fromkeys(hidden, _by_value))).items():  # noqa: B023
                 words = tuple(filter(None, (_word(same, runs, name, naming) for name, naming in namings.items())))
-                rows.append(Row(f"{agent} ({', '.join(words + more)})" if words + more else agent, same))
-    lines = lines_of(row.label for row in rows)
+                rows.append(_new_row(agent, words + more, same))
+    lines = lines_of([row.label for row in rows], {row.label: row.agent for row in rows})
     rows = [replace(row, line=lines[row.label]) for row in rows]
     order = {name: index for index, name in enumerate(PAPER_AGENTS)}
     return sorted(
@@ -77,13 +84,21 @@ def make_rows(results: list[Result], phase: str) -> list[Row]:
     )
 
 
-def _word(row: list[Result], of_agent: list[Result], name: str, naming: Naming) -> str:
+def _new_row(agent_name: str, settings: tuple[RowSetting, ...], runs: list[Result]) -> Row:
+    # An agent's name from a CSV file can hold settings of its own, as "qam_edit (3x tau)" does.
+    agent, settings_in_name = parse_name(agent_name)
+    return Row(make_label(agent_name, settings), runs, agent=agent, settings=settings_in_name + settings)
+
+
+def _word(row: list[Result], of_agent: list[Result], name: str, naming: Naming) -> RowSetting | None:
     """Where the agent's runs vary a setting, the row that has the paper's value names it too."""
     if (word := naming(row[0], name)) or name not in _varying_within_a_domain(of_agent):
         return word
     values = {show(run.settings.get(name, SETTINGS[name].default if name in SETTINGS else "")) for run in row}
-    value = "1×tuned" if naming is _by_ratio else values.pop() if len(values) == 1 else "tuned"
-    return f"{name.removeprefix('agent.')}={value}" if value else ""
+    if naming is _by_ratio:
+        return ratio_setting(name.removeprefix("agent."), "1")
+    value = values.pop() if len(values) == 1 else "tuned"
+    return value_setting(name.removeprefix("agent."), value) if value else None
 
 
 def same_algorithms(rows: list[Row]) -> list[str]:
@@ -99,7 +114,7 @@ def _natural(label: str) -> list[tuple[float, str]]:
     return [(float(part), "") if index % 2 else (0, part) for index, part in enumerate(parts)]
 
 
-def _words(run: Result, namings: dict[str, Naming]) -> tuple[str, ...]:
+def _words(run: Result, namings: dict[str, Naming]) -> tuple[RowSetting, ...]:
     return tuple(filter(None, (naming(run, name) for name, naming in namings.items())))
 
 
@@ -114,4 +129,9 @@ def _varying_within_a_domain(runs: list[Result]) -> set[str]:
 
 def shared_departures(runs: list[Result]) -> list[str]:
     """Where all of these runs depart from the paper, in the same way."""
-    return [words for name in sorted(runs[0].paper) if len({words := _by_departure(run, name) for run in runs}) == 1]
+    shared = []
+    for name in sorted(runs[0].paper):
+        departure = _by_departure(runs[0], name)
+        if all(_by_departure(run, name) == departure for run in runs):
+            shared.append(departure.text if departure else "")
+    return shared

@@ -2,10 +2,11 @@
 
 import re
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from configs.tuned import LATER_AGENTS, PAPER_AGENTS, PAPER_NAMES
+from utils.reports.row_names import parse_name
 
 # Okabe and Ito's, which the colour-blind can tell apart, with grey for their yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#56B4E9", "#CC79A7", "#000000", "#999999")
@@ -34,16 +35,18 @@ def domain_title(name: str) -> str:
     return re.sub(r"-(play|navigate)(?=$|-task)", "", name)
 
 
-def lines_of(labels: Iterable[str]) -> dict[str, LineStyle]:
+def lines_of(labels: Iterable[str], agents: Mapping[str, str] | None = None) -> dict[str, LineStyle]:
     """Our agents' are fixed, and go to their first rows. Any other row takes its name's colour, if that is free."""
     fixed = {
         name: LineStyle(COLOURS[i], DASHES[j]) for j, names in enumerate(_BY_DASHES) for i, name in enumerate(names)
     }
     labels = sorted(labels)
-    lines = {label: fixed.pop(agent) for label in labels if (agent := label.partition(" (")[0]) in fixed}
+    if agents is None:  # The labels are of the caller's own making.
+        agents = {label: parse_name(label)[0] for label in labels}
+    lines = {label: fixed.pop(agents[label]) for label in labels if agents[label] in fixed}
     for label in (label for label in labels if label not in lines):
-        agent, first = label.partition(" (")[0], zlib.crc32(label.encode())
-        rivals = [x.colour for name, x in lines.items() if name.partition(" (")[0] == agent or name not in _TITLES]
+        agent, first = agents[label], zlib.crc32(label.encode())
+        rivals = [x.colour for name, x in lines.items() if agents[name] == agent or name not in _TITLES]
         colour = min((COLOURS[(first + n) % len(COLOURS)] for n in range(len(COLOURS))), key=rivals.count)
         lines[label] = min((LineStyle(colour, dashes) for dashes in DASHES), key=list(lines.values()).count)
     return lines

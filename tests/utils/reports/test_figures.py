@@ -82,6 +82,45 @@ def test_a_score_against_one_key(add_run, drawn, tmp_path):
         drawn(tmp_path / "many", "sensitivity", "--key=lr")
 
 
+def ticks(axis):
+    return [label.get_text() for label in axis.get_xticklabels()]
+
+
+def test_a_keys_values_may_hold_commas_and_brackets(add_run, drawn, tmp_path):
+    values = ['{"g": 1, "size": [1, 2]}', '{"g": 2, "size": [1, 2]}', "a (b), c"]
+    for value, success in zip(values, (0.1, 0.4, 0.7), strict=True):
+        add_run("scene-play", 0, success, env_kwargs=value)
+    figure = drawn(tmp_path / "many", "sensitivity", "--key=env_kwargs")
+    assert ticks(figure.axes[0]) == sorted(values) and list(legend(figure)) == ["ReBRAC"]
+    assert figure.axes[0].lines[0].get_ydata() == pytest.approx([70, 10, 40])
+
+
+@pytest.mark.parametrize(
+    ("rename", "name"), [("rebrac=Ours (new)", "Ours (new)"), ("rebrac (alpha_actor=2)=The best", "ReBRAC")]
+)
+def test_renamed_rows_stay_in_a_sensitivity_figure(rename, name, add_run, drawn, tmp_path):
+    for alpha in (10.0, 0.01, 2.0):
+        add_run("scene-play", 0, 0.5, alpha=alpha, paper=0.01)
+    figure = drawn(tmp_path / "many", "sensitivity", "--key=alpha_actor", f"--rename={rename}")
+    assert ticks(figure.axes[0]) == ["0.01", "2", "10"] and list(legend(figure)) == [name]
+
+
+def test_ratios_to_the_tuned_value_are_said_to_be(add_run, drawn, tmp_path):
+    for domain, paper in (("cube-double-play", 0.01), ("scene-play", 0.03)):
+        for ratio in (10, 1, 3):
+            add_run(domain, 0, 0.5, alpha=ratio * paper, paper=paper)
+    (axis,) = drawn(tmp_path / "many", "sensitivity", "--key=alpha_actor", "--by=all").axes
+    assert ticks(axis) == ["1×", "3×", "10×"] and axis.get_xlabel() == "alpha_actor, over its tuned value"
+
+
+@pytest.mark.parametrize(("key", "values"), [("tau", ["3x", "10x"]), ("T", ["3", "20"])])
+def test_the_names_in_a_csv_give_keys_and_values(key, values, drawn, tmp_path):
+    lines = [f"qam_edit ({setting}),maze,0,100,0.5\n" for setting in ("10x tau", "3x tau", "T=20", "T=3")]
+    (tmp_path / "scores.csv").write_text("agent,env,run,step,success\n" + "".join(lines))
+    figure = drawn(tmp_path / "scores.csv", "sensitivity", f"--key={key}")
+    assert ticks(figure.axes[0]) == values and figure.axes[0].get_xlabel() == key and list(legend(figure)) == ["QAM-E"]
+
+
 def test_any_logged_column_can_be_drawn(pendulum, drawn):
     folder = train(pendulum, online_steps=0, eval_episodes=2)
     logged = [(int(row["step"]), float(row["loss/critic"])) for row in rows(folder, "train")]
