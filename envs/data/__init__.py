@@ -1,1 +1,1 @@
-"""Datasets: finding, downloading, generating and reading them."""
+"""This package finds, downloads, generates and reads datasets."""

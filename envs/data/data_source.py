@@ -1,4 +1,4 @@
-"""From `--dataset` to files on disk. One kind of data never stands in for another."""
+"""Turns the value of `--dataset` into files on disk. One kind of data is never used in place of another."""
 
 import hashlib
 import re
@@ -17,8 +17,10 @@ from envs.simulators.oracles import has_oracle
 from envs.simulators.task import Task
 
 KINDS = ("official", "standard", "generated")
-# The paper trains on the 100M sets of the first two, and the third has no other.
+# The official data of these domains is a set of 100M transitions in shards. The paper trains on that set for the first
+# two, and the third has no other.
 SHARDED_DOMAINS = ("puzzle-4x4-play", "cube-quadruple-play", "cube-octuple-play")
+# OGBench publishes no dataset of the standard size for these domains.
 NO_STANDARD_FILE = (
     "antmaze-giant-explore",
     "humanoidmaze-teleport-navigate",
@@ -30,7 +32,10 @@ SHARD_COUNT = 100
 
 
 def check_kind(task: Task, dataset: str) -> None:
-    if not (task.domain or task.is_robomimic or (dataset == "generated" and has_oracle(task))) and dataset in KINDS:
+    """Raise `UserError` if `dataset` asks for official, standard or generated data of an environment that has none."""
+    is_benchmark = bool(task.domain) or task.is_robomimic
+    can_generate = dataset == "generated" and has_oracle(task)
+    if dataset in KINDS and not (is_benchmark or can_generate):
         raise UserError(
             f"Only OGBench and Robomimic have {dataset} data. For --env={task.name}, pass --dataset=FILE.npz."
         )
@@ -38,32 +43,38 @@ def check_kind(task: Task, dataset: str) -> None:
 
 @dataclass(frozen=True)
 class DataSource:
+    """The place that a task's offline data comes from: a download, a scripted oracle, or a path of the user's."""
+
     task: Task
-    dataset: str  # one of KINDS, or a path
+    dataset: str  # One of KINDS, or a path.
     data_dir: Path
     generate_episodes: int = 1000
 
     @property
     def kind(self) -> str:
+        """Return one of `KINDS`, or "path" if the user gave a path."""
         return self.dataset if self.dataset in KINDS else "path"
 
     @property
     def is_official_shards(self) -> bool:
+        """Return whether the data is one of OGBench's 100M sets, which come as shards."""
         return self.dataset == "official" and self.task.domain in SHARDED_DOMAINS
 
     def official_names(self) -> list[str]:
-        """Relative to the host and to the data folder."""
+        """Return the paths of the published files, which are the same under the host's URL and in the data folder."""
         domain = self.task.domain
-        if self.task.is_robomimic:  # the multi-human demonstrations
-            return [f"{ROBOMIMIC_VERSION}/{self.task.name.partition('-')[2]}/mh/low_dim_v15.hdf5"]
+        if self.task.is_robomimic:
+            task_name = self.task.name.removeprefix("robomimic-")
+            return [f"{ROBOMIMIC_VERSION}/{task_name}/mh/low_dim_v15.hdf5"]  # "mh" is the multi-human demonstrations.
         if self.is_official_shards:
             return [f"{domain}-100m-v0/{domain}-v0-{index:03d}.npz" for index in range(SHARD_COUNT)]
         return [f"{domain}-v0.npz"]
 
     def missing(self) -> list[Path]:
-        return [path for path in self._expected() if not path.exists()]
+        """Return the files of this source that are not on disk yet."""
+        return [path for path in self._expected_paths() if not path.exists()]
 
-    def _expected(self) -> list[Path]:
+    def _expected_paths(self) -> list[Path]:
         if self.kind == "path":
             return [Path(self.dataset).expanduser()]
         if self.kind == "generated":
@@ -71,72 +82,101 @@ class DataSource:
         return [self.data_dir / name for name in self.official_names()]
 
     def require_obtainable(self) -> None:
-        """Refuses a file that no host has, before any is asked."""
+        """Raise `UserError` if the dataset is missing and was never published, before any host is asked for it."""
         domain = self.task.domain
-        if self.kind in KINDS[:2] and domain in NO_STANDARD_FILE and not self.is_official_shards and self.missing():
-            ways = ["--dataset=official for its 100M set"] * (domain in SHARDED_DOMAINS)
-            ways += ["--dataset=generated"] * has_oracle(self.task) + ["--dataset=FILE for data of your own"]
-            raise UserError(f"OGBench publishes no {self.dataset} dataset for {domain}. Pass {', or '.join(ways)}.")
+        is_download = self.kind in ("official", "standard")
+        is_unpublished = domain in NO_STANDARD_FILE and not self.is_official_shards
+        if not (is_download and is_unpublished and self.missing()):
+            return
+        remedies = []
+        if domain in SHARDED_DOMAINS:
+            remedies.append("--dataset=official for its 100M set")
+        if has_oracle(self.task):
+            remedies.append("--dataset=generated")
+        remedies.append("--dataset=FILE for data of your own")
+        raise UserError(f"OGBench publishes no {self.dataset} dataset for {domain}. Pass {', or '.join(remedies)}.")
 
     def fetch(self) -> None:
+        """Download or generate the files that are missing. A path of the user's needs neither."""
         self.require_obtainable()
         if self.kind == "generated":
             generate(self.task, self.data_dir, self.generate_episodes)
         elif self.kind != "path":
-            known = DownloadHosts(hosts_of(self.official_names()[0]))
+            hosts = DownloadHosts(hosts_of(self.official_names()[0]))
             for name in self.official_names():
-                download(name, self.data_dir, known)
+                download(name, self.data_dir, hosts)
 
     def files(self, rerun: str) -> list[Path]:
-        """Downloads or generates a missing file. `rerun` is the user's command, for the remedies to build on."""
+        """Return the dataset's files, after downloading or generating a missing one.
+
+        Missing shards of a 100M set are not downloaded: that raises `UserError` with the command that fetches them.
+        `rerun` is the user's own command, to which an error message adds the flag that would help.
+        """
         if self.kind == "path":
-            return _files_at(self._expected()[0])
-        if self.is_official_shards and (missing := self.missing()):
-            other = "make data here:" if self.task.domain in NO_STANDARD_FILE else "use the small set:"
-            kind = "generated" if self.task.domain in NO_STANDARD_FILE else "standard"
-            raise UserError(
-                f"The official {self.task.domain} is 100 shards, and {len(missing)} are not in {missing[0].parent}."
-                f"\n  Fetch them:            {command('data')} download --env={self.task.domain}"
-                f"\n  Or {other:<20}{rerun} --dataset={kind}"
-            )
+            return _files_at(self._expected_paths()[0])
+        missing_shards = self.missing() if self.is_official_shards else []
+        if missing_shards:
+            raise UserError(self._describe_missing_shards(missing_shards, rerun))
         try:
             self.fetch()
         except DownloadError as error:
-            generated = f"\n  Or train on data made here by a scripted oracle: {rerun} --dataset=generated"
+            if has_oracle(self.task):
+                alternative = f"Or train on data made here by a scripted oracle: {rerun} --dataset=generated"
+            else:
+                alternative = f"Or train on a file of yours: {rerun} --dataset=FILE"
             raise UserError(
-                f"{error}\n  Get the file another way and put it at {self._expected()[0]}"
-                + (generated if has_oracle(self.task) else f"\n  Or train on a file of yours: {rerun} --dataset=FILE")
+                f"{error}\n  Get the file another way and put it at {self._expected_paths()[0]}\n  {alternative}"
             ) from None
-        return self._expected()
+        return self._expected_paths()
+
+    def _describe_missing_shards(self, missing: list[Path], rerun: str) -> str:
+        if self.task.domain in NO_STANDARD_FILE:
+            alternative = f"Or make data here:     {rerun} --dataset=generated"
+        else:
+            alternative = f"Or use the small set:  {rerun} --dataset=standard"
+        return (
+            f"The official {self.task.domain} is 100 shards, and {len(missing)} are not in {missing[0].parent}."
+            f"\n  Fetch them:            {command('data')} download --env={self.task.domain}"
+            f"\n  {alternative}"
+        )
 
 
 def locate(dataset: str) -> Path | None:
-    """The one dataset that a path or a Minari id stands for. None if there is none, or it is a folder of shards."""
+    """Return the single dataset that a path or a Minari id names, or None if it names nothing or a folder of shards."""
     path = Path(dataset).expanduser()
     if not path.exists():
         return minari.by_id(dataset)
-    return minari.locate(path) or (path if path.is_file() else None)
+    if minari_dataset := minari.locate(path):
+        return minari_dataset
+    return path if path.is_file() else None
 
 
 def _files_at(path: Path) -> list[Path]:
+    """Return the single dataset at `path`, or the shards in that folder in order of their numbers."""
     if single := locate(str(path)):
         return [single]
     if not path.is_dir():
-        near = suggest(path.name, [*KINDS, *(x.name for x in path.parent.glob("*") if x.suffix in (".npz", ".hdf5"))])
-        raise UserError(
-            f"There is no dataset at {path}, and no local Minari dataset of that id. {near or 'Check the path.'}"
-        )
-    # Hidden files are partial downloads, or the metadata that macOS leaves beside a copy.
-    for ending in ("npz", "hdf5|h5"):
-        pattern = re.compile(rf"[^.].*(?<!-val)\.({ending})", re.IGNORECASE)
-        if names := [file.name for file in path.iterdir() if pattern.fullmatch(file.name)]:
+        neighbours = [file.name for file in path.parent.glob("*") if file.suffix in (".npz", ".hdf5")]
+        advice = suggest(path.name, [*KINDS, *neighbours]) or "Check the path."
+        raise UserError(f"There is no dataset at {path}, and no local Minari dataset of that id. {advice}")
+    for extensions in ("npz", "hdf5|h5"):
+        # The pattern skips validation files, and hidden files, which are partial downloads or the metadata that macOS
+        # leaves beside a copy.
+        pattern = re.compile(rf"[^.].*(?<!-val)\.({extensions})", re.IGNORECASE)
+        names = [file.name for file in path.iterdir() if pattern.fullmatch(file.name)]
+        if names:
             return [path / name for name in sorted(names, key=natural)]
-    raise UserError(f"{path} holds no .npz or HDF5 shards (-val files are skipped). Give a dataset, or shards' folder.")
+    raise UserError(
+        f"{path} holds no .npz or HDF5 shards (-val files are skipped). Give a dataset, or a folder of shards."
+    )
 
 
 def checksum(files: list[Path]) -> str:
-    """A file's SHA-256. For .npz shards, which would take minutes, that of the CRC-32s in each archive's index."""
-    if files[0].is_dir():
+    """Return a SHA-256 that identifies a dataset. A single file's is the hash of its bytes.
+
+    Hashing every byte of .npz shards would take minutes, so the CRC-32s in each archive's index are hashed instead.
+    """
+    if files[0].is_dir():  # Minari's Arrow format has a folder of files for each episode.
         files = sorted(files[0].glob("*/part-*"))
     if len(files) == 1:
         return sha256(files[0])

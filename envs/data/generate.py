@@ -1,5 +1,6 @@
-"""Datasets made with OGBench's oracles, kept apart from the official files and labelled inside."""
+"""Generates datasets with scripted oracles. They are kept apart from the official files, and labelled inside."""
 
+import itertools
 import json
 import shutil
 import zipfile
@@ -21,19 +22,27 @@ from envs.simulators.task import Task
 
 FORMAT_VERSION = 2
 
-EpisodeId = tuple[str, int]  # "train" or "val", and an index
+EpisodeId = tuple[str, int]  # The purpose of an episode ("train" or "val") and its index.
 
 
 def generated_path(task: Task, data_dir: Path, episodes: int, seed: int = 0, shards: int = 0) -> Path:
-    """The file, or with `shards` the folder. Each physics has its own, so that none stands in for another."""
-    name = f"{task.data_name}-{episodes}ep-seed{seed}{f'-{shards}shards' if shards else ''}-format{FORMAT_VERSION}"
+    """Return the path of a generated dataset: a file, or a folder if it has `shards`.
+
+    Versions of MuJoCo with different physics get different paths, so that one's data is never used for another.
+    """
+    name = f"{task.data_name}-{episodes}ep-seed{seed}"
+    if shards:
+        name += f"-{shards}shards"
+    name += f"-format{FORMAT_VERSION}"
     physics = physics_of(installed_mujoco())
-    folder = data_dir / "generated" / (name if physics == OGBENCH else f"{name}-mujoco{physics}")
+    if physics != OGBENCH:
+        name += f"-mujoco{physics}"
+    folder = data_dir / "generated" / name
     return folder if shards else folder / f"{task.data_name}-v0.npz"
 
 
 def generate(task: Task, data_dir: Path, episodes: int, seed: int = 0, shards: int = 0, workers: int = 0) -> Path:
-    """Returns the dataset's path, making what is missing of it first."""
+    """Generate whatever is missing of a dataset, and return its path. `workers=0` uses every available core."""
     if not has_oracle(task):
         raise UserError(
             f"{task.data_name} has no oracle to generate data with: only cube, scene, puzzle, "
@@ -46,7 +55,7 @@ def generate(task: Task, data_dir: Path, episodes: int, seed: int = 0, shards: i
         return path
     folder = path if shards else path.parent
     with sole_writer(folder):
-        if not path.exists():
+        if not path.exists():  # Another process may have generated it while this one waited for the lock.
             say(
                 f"Generating {episodes:,} episodes of {task.data_name} with a scripted oracle, into {folder}",
                 to_stderr=True,
@@ -60,36 +69,38 @@ def generate(task: Task, data_dir: Path, episodes: int, seed: int = 0, shards: i
 
 
 def _generate_folder(task: Task, folder: Path, episodes: int, seed: int, shards: int, workers: int) -> None:
-    """Works in a hidden folder, an episode a file, so that an interrupted generation continues."""
+    """Generate the dataset in a hidden staging folder, and move it to `folder` when it is whole.
+
+    Each episode is first saved to a file of its own, so that an interrupted generation can continue.
+    """
     staging = folder.with_name(f".{folder.name}.partial")
-    parts = staging / "episodes"
-    parts.mkdir(parents=True, exist_ok=True)
+    episode_dir = staging / "episodes"
+    episode_dir.mkdir(parents=True, exist_ok=True)
     facts = {"domain": task.data_name, "episodes": episodes, "seed": seed, "mujoco": installed_mujoco()}
     label = json.dumps({"format_version": FORMAT_VERSION} | facts)
-    files: dict[Path, list[EpisodeId]] = {}
-    for shard, indices in enumerate(np.array_split(np.arange(episodes), shards or 1)):
-        stem = f"{task.data_name}-v0-{shard:03d}" if shards else f"{task.data_name}-v0"
-        files[staging / f"{stem}.npz"] = [("train", int(index)) for index in indices]
-        files[staging / f"{stem}-val.npz"] = [("val", shard)]  # OGBench's loader insists on one
-    missing = {file: ids for file, ids in files.items() if not file.exists()}
-    todo = {file: [id_ for id_ in ids if not _part(parts, id_).exists()] for file, ids in missing.items()}
-    remaining = sum(map(len, todo.values()))
-    left_to_train = sum(purpose == "train" for ids in todo.values() for purpose, _ in ids)
-    pool = [Worker(make_collector, task) for _ in range(min(workers, remaining))]
+    files = _plan_files(task, staging, episodes, shards)
+
+    uncollected: dict[Path, list[EpisodeId]] = {}  # The episodes that each unfinished file still needs.
+    for file, ids in files.items():
+        if not file.exists():
+            uncollected[file] = [id_ for id_ in ids if not _episode_path(episode_dir, id_).exists()]
+    remaining = list(itertools.chain.from_iterable(uncollected.values()))
+
+    pool = [Worker(make_collector, task) for _ in range(min(workers, len(remaining)))]
     try:
-        with Progress("generating", episodes, "episode", episodes - left_to_train) as progress:
-            for file, ids in missing.items():
-                for id_, episode in _collect(pool, seed, todo[file]):
-                    with atomic_write(_part(parts, id_)) as part:
-                        np.savez(part, allow_pickle=False, **episode)
-                    progress.advance(id_[0] == "train")
-                _join([_part(parts, id_) for id_ in ids], file, label)
+        with Progress("generating", episodes, "episode", episodes - _count_training(remaining)) as progress:
+            for file, ids in uncollected.items():
+                for id_, episode in _collect(pool, seed, ids):
+                    with atomic_write(_episode_path(episode_dir, id_)) as episode_file:
+                        np.savez(episode_file, allow_pickle=False, **episode)
+                    progress.advance(_count_training([id_]))
+                _join_episodes([_episode_path(episode_dir, id_) for id_ in files[file]], file, label)
     finally:
         for worker in pool:
             worker.kill()
-    shutil.rmtree(parts)
+    shutil.rmtree(episode_dir)
     folder.mkdir(exist_ok=True)
-    if any(folder.iterdir()):  # what is left of a dataset whose main file was deleted
+    if any(folder.iterdir()):  # The folder holds the remains of a dataset whose main file was deleted.
         for file in files:
             file.replace(folder / file.name)
         shutil.rmtree(staging)
@@ -97,12 +108,30 @@ def _generate_folder(task: Task, folder: Path, episodes: int, seed: int, shards:
         staging.replace(folder)
 
 
-def _part(parts: Path, id_: EpisodeId) -> Path:
-    return parts / f"{id_[0]}-{id_[1]}.npz"
+def _plan_files(task: Task, staging: Path, episodes: int, shards: int) -> dict[Path, list[EpisodeId]]:
+    """Return each file of the dataset with the episodes that belong in it."""
+    files: dict[Path, list[EpisodeId]] = {}
+    for shard, indices in enumerate(np.array_split(np.arange(episodes), shards or 1)):
+        stem = f"{task.data_name}-v0-{shard:03d}" if shards else f"{task.data_name}-v0"
+        files[staging / f"{stem}.npz"] = [("train", int(index)) for index in indices]
+        files[staging / f"{stem}-val.npz"] = [("val", shard)]  # OGBench's loader insists on a validation file.
+    return files
+
+
+def _count_training(ids: list[EpisodeId]) -> int:
+    """Return how many of these episodes are for training. The progress bar leaves out the validation episodes."""
+    return sum(purpose == "train" for purpose, _ in ids)
+
+
+def _episode_path(episode_dir: Path, id_: EpisodeId) -> Path:
+    purpose, index = id_
+    return episode_dir / f"{purpose}-{index}.npz"
 
 
 def _collect(pool: list[Worker], seed: int, ids: list[EpisodeId]) -> Iterator[tuple[EpisodeId, Episode]]:
-    waiting, idle = ids[::-1], list(pool)
+    """Share the episodes out among the workers, and yield each one as soon as it is finished."""
+    waiting = list(reversed(ids))  # `pop` takes from the end, so the episodes start in their given order.
+    idle = list(pool)
     busy: dict[Worker, EpisodeId] = {}
     while waiting or busy:
         while waiting and idle:
@@ -114,18 +143,20 @@ def _collect(pool: list[Worker], seed: int, ids: list[EpisodeId]) -> Iterator[tu
         yield busy.pop(worker), worker.receive()
 
 
-def _join(parts: list[Path], path: Path, label: str) -> None:
+def _join_episodes(episode_paths: list[Path], path: Path, label: str) -> None:
+    """Write the episodes end to end into one labelled .npz file at `path`, and delete their own files."""
+
     def column(name: str) -> Iterator[np.ndarray]:
-        for part in parts:
-            with np.load(part) as episode:
+        for episode_path in episode_paths:
+            with np.load(episode_path) as episode:
                 yield episode[name]
 
     with atomic_write(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         rows = sum(map(len, column("terminals")))
-        with np.load(parts[0]) as first:
+        with np.load(episode_paths[0]) as first:
             for name, array in first.items():
                 write_array(archive, name, (rows, *array.shape[1:]), array.dtype, column(name))
         text = np.array(label)
         write_array(archive, LABEL, (), text.dtype, [text])
-    for part in parts:
-        part.unlink()
+    for episode_path in episode_paths:
+        episode_path.unlink()

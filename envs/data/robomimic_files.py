@@ -1,4 +1,4 @@
-"""Fitting a Robomimic task to its data, whose controller decides what an action means."""
+"""Fits a Robomimic task to its dataset, because the controller that recorded the data decides what an action means."""
 
 import json
 from dataclasses import replace
@@ -10,18 +10,31 @@ from envs.simulators.task import ROBOMIMIC, Task
 
 
 def fitted_to(task: Task, path: Path) -> Task:
-    """Any other task, or one on a file in another format, comes back as it is."""
+    """Return a Robomimic task with the environment arguments that its HDF5 file records. The user's own arguments win.
+
+    Any other task, or a task whose file is in another format, is returned unchanged. A file from another task or from
+    an incompatible version of robosuite raises `UserError`.
+    """
     if not (task.is_robomimic and is_hdf5(path)):
         return task
     from envs.simulators.robomimic import installed_robosuite
 
-    recorded, ours = recorded_environment(path), installed_robosuite()
-    if recorded.name != ROBOMIMIC[task.name][0]:
-        raise UserError(f"{path} is of {recorded.name or 'an unnamed task'}, not of {task.name}. Check --env.")
-    if recorded.version.split(".")[:2] != ours.split(".")[:2]:
+    recorded = recorded_environment(path)
+    installed = installed_robosuite()
+    robosuite_name, _ = ROBOMIMIC[task.name]
+    if recorded.name != robosuite_name:
         raise UserError(
-            f"{path} is from robosuite {recorded.version or 'before 1.4'}, and {ours} is installed, whose observations "
-            "have the same size but another meaning. Use a low_dim_v15.hdf5 file, as --dataset=official does."
+            f"{path} is of {recorded.name or 'an unnamed task'}, not of {task.name}. Check --env and --dataset."
+        )
+    if _major_and_minor(recorded.version) != _major_and_minor(installed):
+        raise UserError(
+            f"{path} is from robosuite {recorded.version or 'before 1.4'}, and {installed} is installed, whose "
+            "observations have the same size but another meaning. "
+            "Use a low_dim_v15.hdf5 file, as --dataset=official does."
         )
     kwargs = recorded.kwargs | json.loads(task.setup.env_kwargs or "{}")
     return replace(task, setup=replace(task.setup, env_kwargs=json.dumps(kwargs, sort_keys=True)))
+
+
+def _major_and_minor(version: str) -> list[str]:
+    return version.split(".")[:2]

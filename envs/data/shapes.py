@@ -1,38 +1,52 @@
-"""Whether a table has the columns that training needs, in the shapes that its environment has."""
+"""Checks that a `RawDataset` has the columns that training needs, in the shapes that its environment has."""
 
 from envs.data.episode_ends import FLAGS
-from envs.data.formats.raw_dataset import RawDataset, UnreadableFile
+from envs.data.formats.raw_dataset import Column, RawDataset, UnreadableFile
 from envs.simulators.environment import Environment
 
-_SCALARS = (*FLAGS, "rewards", "masks")
+_SCALARS = (*FLAGS, "rewards", "masks")  # The columns that hold one number per row.
 
 
 def require_columns(table: RawDataset, states: dict[str, int]) -> None:
-    """`states` are the columns from which the task can compute rewards."""
+    """Raise `UnreadableFile` if a column that training needs is missing.
+
+    `states` names the columns from which the task can compute rewards. It is empty if the task can't.
+    """
     names = set(table.columns)
-    found = f"It has {', '.join(sorted([*names, *table.ignored])) or 'no arrays'}; docs/formats.md gives the format."
+    arrays = ", ".join(sorted([*names, *table.ignored])) or "no arrays"
+    found = f"It has {arrays}; docs/formats.md gives the format."
     for name in ("observations", "actions"):
         if name not in names:
             raise UnreadableFile(f"no `{name}` array. {found}")
     if not names & set(FLAGS):
         raise UnreadableFile(f"no `terminals` array to mark where episodes end. {found}")
-    if "rewards" not in names and not states:
+    if "rewards" in names:
+        return
+    if not states:
         raise UnreadableFile(f"no `rewards` array, which only an OGBench task can compute. {found}")
-    if "rewards" not in names and (missing := states.keys() - names):
+    if missing := states.keys() - names:
         raise UnreadableFile(f"no `rewards`, and no `{min(missing)}` to compute them from. {found}")
 
 
 def check_shapes(table: RawDataset, env: Environment | None, states: dict[str, int]) -> None:
+    """Raise `UnreadableFile` unless the columns in use are flat, numeric, equally long and as wide as `env` expects.
+
+    `states` gives the width of each column from which the task will compute rewards or masks.
+    """
     used = table.columns.keys() & {"observations", "next_observations", "actions", *_SCALARS, *states}
     columns = {name: table.columns[name] for name in sorted(used)}
     observations = columns["observations"]
     if observations.shape[:1] == (0,):
         raise UnreadableFile("no transitions: its arrays are empty. Fetch or record it again.")
-    widths = dict.fromkeys(_SCALARS, 1) | {"next_observations": observations.width}
+    required_widths = dict.fromkeys(_SCALARS, 1) | {"next_observations": observations.width}
     for name, column in columns.items():
-        if column.dtype.kind not in "biuf":
+        if column.dtype.kind not in "biuf":  # These kinds are booleans, signed and unsigned integers, and floats.
             raise UnreadableFile(f"`{name}` holds {column.dtype.name}, not numbers. Save it as a numeric array.")
-        if len(column.shape) not in (1, 2) or column.width != widths.get(name, column.width or 1):
+        if name in required_widths:
+            has_right_width = column.width == required_widths[name]
+        else:
+            has_right_width = column.width > 0
+        if len(column.shape) not in (1, 2) or not has_right_width:
             raise UnreadableFile(f"`{name}` has shape {column.shape}. Give it one flat row a step (docs/formats.md).")
     for name, column in columns.items():
         if column.shape[0] != observations.shape[0]:
@@ -43,10 +57,15 @@ def check_shapes(table: RawDataset, env: Environment | None, states: dict[str, i
     if table.format != "npz" and columns["actions"].dtype.kind != "f":
         raise UnreadableFile("its actions are discrete (whole numbers), and only continuous ones are supported.")
     if env:
-        expected = {"observations": env.spaces.observation_dim, "actions": env.spaces.action_dim} | states
-        for name, width in expected.items():
-            if columns[name].width != width:
-                raise UnreadableFile(
-                    f"`{name}` has {columns[name].width} values a row, but {env.task.name} has {width}. "
-                    "The data is from another environment: check --env and --dataset."
-                )
+        _check_widths(columns, env, states)
+
+
+def _check_widths(columns: dict[str, Column], env: Environment, states: dict[str, int]) -> None:
+    """Raise `UnreadableFile` if the observations, actions or states are not as wide as the environment's."""
+    expected = {"observations": env.spaces.observation_dim, "actions": env.spaces.action_dim} | states
+    for name, width in expected.items():
+        if columns[name].width != width:
+            raise UnreadableFile(
+                f"`{name}` has {columns[name].width} values a row, but {env.task.name} has {width}. "
+                "The data is from another environment: check --env and --dataset."
+            )

@@ -1,1 +1,1 @@
-"""A reader for each kind of dataset file. Each gives the same `RawDataset`, and checks only its own layout."""
+"""This package has a reader for each format of dataset. Each returns a `RawDataset`, and checks only its own layout."""

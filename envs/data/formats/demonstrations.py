@@ -1,4 +1,7 @@
-"""The expert files of stable-baselines and of imitation. Neither says whether an episode fell or ran out of time."""
+"""Reads the expert files of the stable-baselines and imitation libraries.
+
+Neither format says whether an episode had a true end, such as a fall, or ran out of time.
+"""
 
 from collections.abc import Iterator
 
@@ -8,6 +11,7 @@ from envs.data.formats.raw_dataset import Column, Episode, RawDataset, Unreadabl
 
 
 def _take(found: dict[str, Column], name: str) -> Column:
+    """Remove a numeric column from `found` and return it. What is left in `found` at the end is reported as ignored."""
     if name not in found or found[name].dtype.kind not in "biuf" or not found[name].shape:
         remedy = "Record it with rewards." if name.startswith("rew") else "Only states are supported, not images."
         raise UnreadableFile(f"no `{name}` array of numbers. {remedy}")
@@ -15,27 +19,50 @@ def _take(found: dict[str, Column], name: str) -> Column:
 
 
 def read_stable_baselines(found: dict[str, Column]) -> RawDataset:
+    """Return the dataset in a stable-baselines file, which marks each episode's first row. `found` has its arrays."""
     names = {"observations": "obs", "actions": "actions", "rewards": "rewards"}
     columns = {ours: _take(found, theirs) for ours, theirs in names.items()}
     starts = _take(found, "episode_starts").whole()[:, 0]
-    columns["terminals"] = Column.of(np.append(starts[1:] != 0, True)[: len(starts)])
+    # A row is the last of its episode if the next row starts one. The slice keeps an empty file empty.
+    is_last = np.append(starts[1:] != 0, True)[: len(starts)]
+    columns["terminals"] = Column.of(is_last)
     return RawDataset("stable-baselines", columns, names={"terminals": "episode_starts"}, ignored=sorted(found))
 
 
 def read_imitation(found: dict[str, Column]) -> RawDataset:
-    shapes = {name: column.shape[1:] for name, column in found.items()}
-    observations, actions, rewards, cuts, finished = (
-        _take(found, name).whole().reshape(-1, *shapes[name]) for name in ("obs", "acts", "rews", "indices", "terminal")
-    )
-    edges = np.r_[0, cuts, len(actions)].astype(int)
-    if (np.diff(edges) < 0).any() or not len(observations) - len(actions) == len(edges) - 1 == len(finished):
+    """Return the dataset in a file of the imitation library. `found` has its arrays.
+
+    The file holds its trajectories end to end, and `indices` says where to split them. Each trajectory has one more
+    observation than it has actions.
+    """
+
+    def take_array(name: str) -> np.ndarray:
+        column = _take(found, name)
+        return column.whole().reshape(-1, *column.shape[1:])
+
+    observations = take_array("obs")
+    actions = take_array("acts")
+    rewards = take_array("rews")
+    split_rows = take_array("indices")
+    is_finished = take_array("terminal")
+    edges = np.r_[0, split_rows, len(actions)].astype(int)
+    episode_count = len(edges) - 1
+    counts_agree = len(observations) == len(actions) + episode_count and len(is_finished) == episode_count
+    if (np.diff(edges) < 0).any() or not counts_agree:
         raise UnreadableFile("`indices` doesn't fit `obs`, `acts` and `terminal`. Save the trajectories again.")
 
     def episodes() -> Iterator[tuple[str, Episode]]:
         for index, (first, end) in enumerate(zip(edges, edges[1:], strict=False)):
-            seen = observations[first + index : end + index + 1]
-            steps = {"observations": seen[:-1], "next_observations": seen[1:], "actions": actions[first:end]}
-            terminals = (np.arange(first, end) == end - 1) & bool(finished[index])
-            yield f"trajectory {index}", steps | {"rewards": rewards[first:end], "terminals": terminals}
+            # Each earlier trajectory has one extra observation, which shifts this one's by `index` rows.
+            episode_observations = observations[first + index : end + index + 1]
+            is_last = np.arange(first, end) == end - 1
+            episode = {
+                "observations": episode_observations[:-1],
+                "next_observations": episode_observations[1:],
+                "actions": actions[first:end],
+                "rewards": rewards[first:end],
+                "terminals": is_last & bool(is_finished[index]),
+            }
+            yield f"trajectory {index}", episode
 
     return RawDataset("imitation", end_to_end(episodes()), names={"terminals": "terminal"}, ignored=sorted(found))

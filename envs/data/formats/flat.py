@@ -1,4 +1,4 @@
-"""One array for each column: our own .npz, OGBench's, and D4RL's HDF5."""
+"""Reads the formats that have one array for each column: our own .npz, OGBench's .npz, and D4RL's HDF5."""
 
 import json
 from collections.abc import Sequence
@@ -10,7 +10,8 @@ from envs.data.formats.keys import joined, keys_to_join
 from envs.data.formats.raw_dataset import Column, RawDataset
 from envs.host.npz import NpzReader
 
-LABEL = "qam_generated"  # the key that marks a generated file wherever it is copied
+LABEL = "qam_generated"  # The name of the array that marks a generated file, wherever the file is copied.
+# Our name for each column, and the other names that files use for it, in order of preference.
 NAMES = {
     "observations": ("obs", "observation"),
     "next_observations": ("next_obs", "next_observation"),
@@ -26,33 +27,52 @@ NAMES = {
 
 
 def npz_columns(reader: NpzReader) -> dict[str, Column]:
-    headers = {name: reader.header(name) for name in reader.names}
-    return {
-        name: Column(header.shape, header.dtype, partial(reader.blocks, name, sum(header.shape[:1])))
-        for name, header in headers.items()
-    }
+    """Return a column for each array in the archive. Only the headers are read until the rows are asked for."""
+    columns = {}
+    for name in reader.names:
+        header = reader.header(name)
+        rows = header.shape[0] if header.shape else 0
+        columns[name] = Column(header.shape, header.dtype, partial(reader.blocks, name, rows))
+    return columns
 
 
 def read_npz(reader: NpzReader) -> RawDataset:
+    """Return the dataset in an .npz archive that has our layout or OGBench's."""
     found = npz_columns(reader)
-    generated = json.loads(reader.text(LABEL)) if found.pop(LABEL, None) else None
-    return _table("npz", found, generated=generated)
+    generated = None
+    if LABEL in found:
+        del found[LABEL]
+        generated = json.loads(reader.text(LABEL))
+    return _raw_dataset("npz", found, generated=generated)
 
 
 def read_d4rl(file: Any, wanted: Sequence[str]) -> RawDataset:
+    """Return the dataset in an HDF5 file with D4RL's layout. `wanted` lists the observation keys to join, if any."""
     found = {name: Column.of(array) for name, array in leaves(file).items()}
     keys: tuple[str, ...] = ()
     for name in ("observations", "next_observations"):
-        if parts := {key.partition("/")[2]: found.pop(key) for key in list(found) if key.startswith(f"{name}/")}:
-            keys = keys or keys_to_join(parts, wanted)
-            found[name] = Column.of(joined({key: parts[key].whole() for key in keys if key in parts}, keys))
-    return _table("D4RL", found, keys=keys)
+        prefix = f"{name}/"
+        paths = [path for path in found if path.startswith(prefix)]
+        if not paths:
+            continue
+        # The observation is a group of arrays, which are replaced by one joined column.
+        parts = {path.removeprefix(prefix): found.pop(path) for path in paths}
+        keys = keys or keys_to_join(parts, wanted)
+        arrays = {key: parts[key].whole() for key in keys if key in parts}
+        found[name] = Column.of(joined(arrays, keys))
+    return _raw_dataset("D4RL", found, keys=keys)
 
 
-def _table(format_name: str, found: dict[str, Column], **facts: Any) -> RawDataset:
-    names = {ours: next((x for x in (ours, *others) if x in found), "") for ours, others in NAMES.items()}
-    columns = {ours: found[theirs] for ours, theirs in names.items() if theirs}
-    ignored = sorted({name.partition("/")[0] for name in found if name not in names.values()})
-    meaning = "true_end" if names["terminals"].startswith("terminat") else "unclear"
-    renamed = {ours: theirs for ours, theirs in names.items() if theirs not in ("", ours)}
-    return RawDataset(format_name, columns, meaning, names=renamed, ignored=ignored, **facts)
+def _raw_dataset(format_name: str, found: dict[str, Column], **fields: Any) -> RawDataset:
+    """Return a `RawDataset` of the columns that `NAMES` knows, under our names. `fields` are passed on to it."""
+    names_in_file = {}
+    for ours, alternatives in NAMES.items():
+        # A column that the file lacks gets the empty name.
+        names_in_file[ours] = next((name for name in (ours, *alternatives) if name in found), "")
+    columns = {ours: found[theirs] for ours, theirs in names_in_file.items() if theirs}
+    renamed = {ours: theirs for ours, theirs in names_in_file.items() if theirs and theirs != ours}
+    unused = [name for name in found if name not in names_in_file.values()]
+    ignored = sorted({name.partition("/")[0] for name in unused})  # A group of arrays is listed once.
+    # Gymnasium's words, such as "terminated" and "terminations", always mean a true end.
+    meaning = "true_end" if names_in_file["terminals"].startswith("terminat") else "unclear"
+    return RawDataset(format_name, columns, meaning, names=renamed, ignored=ignored, **fields)

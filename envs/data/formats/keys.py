@@ -1,4 +1,4 @@
-"""Observations that a file holds under several keys."""
+"""Joins the parts of an observation that a file holds under several keys."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,7 +11,10 @@ from envs.simulators.observations import choose_keys, is_state, natural
 
 
 def keys_to_join(parts: Mapping[str, Any], wanted: Sequence[str]) -> tuple[str, ...]:
-    """By default each that is no image, in sorted order. There are none where the observation is one array."""
+    """Return the keys of `parts` that make up the observation, or no keys if the observation is one array.
+
+    They are the `wanted` keys. If none are wanted, they are all the keys that hold no image or text, in sorted order.
+    """
     if "" in parts:
         return ()
     usable = [key for key in sorted(parts, key=natural) if is_state(parts[key].shape[1:], parts[key].dtype)]
@@ -22,12 +25,23 @@ def keys_to_join(parts: Mapping[str, Any], wanted: Sequence[str]) -> tuple[str, 
 
 
 def joined(parts: Mapping[str, Any], keys: Sequence[str]) -> np.ndarray:
-    if missing := [key for key in keys or [""] if key not in parts]:
-        raise UnreadableFile(f"an episode lacks the observation `{missing[0]}`. Leave it out with --observation_keys.")
-    arrays = [np.asarray(parts[key]) for key in keys or [""]]
+    """Return the parts named by `keys` side by side, with one row per step. Floats are converted to float32.
+
+    If there are no keys, the observation is the single array that `parts` has under the empty key.
+    """
+    needed = keys or [""]
+    for key in needed:
+        if key not in parts:
+            raise UnreadableFile(f"an episode lacks the observation `{key}`. Leave it out with --observation_keys.")
+    arrays = [np.asarray(parts[key]) for key in needed]
     if len({len(array) for array in arrays}) > 1:
         raise UnreadableFile("the keys of an observation differ in length. Choose others with --observation_keys.")
     if keys:
-        arrays = [np.concatenate([x.reshape(len(x), np.prod(x.shape[1:], dtype=int)) for x in arrays], axis=1)]
-    with np.errstate(over="ignore"):
-        return arrays[0].astype(np.float32, copy=False) if arrays[0].dtype.kind == "f" else arrays[0]
+        flattened = [array.reshape(len(array), np.prod(array.shape[1:], dtype=int)) for array in arrays]
+        observations = np.concatenate(flattened, axis=1)
+    else:
+        observations = arrays[0]
+    if observations.dtype.kind != "f":
+        return observations
+    with np.errstate(over="ignore"):  # A value too large for float32 becomes infinity, which loading refuses.
+        return observations.astype(np.float32, copy=False)

@@ -1,4 +1,4 @@
-"""Minari's datasets, in HDF5, Arrow or Parquet."""
+"""Finds and reads Minari's datasets, in HDF5, Arrow or Parquet."""
 
 import json
 import math
@@ -13,102 +13,154 @@ from envs.data.formats.hdf5 import leaves, member, numbered, text
 from envs.data.formats.keys import joined, keys_to_join
 from envs.data.formats.raw_dataset import Episode, RawDataset, RecordedEnvironment, UnreadableFile, end_to_end
 
-METADATA, MAIN = "metadata.json", "main_data.hdf5"
+METADATA = "metadata.json"
+MAIN = "main_data.hdf5"
+# Our name for each column, and Minari's.
 _COLUMNS = {"actions": "actions", "rewards": "rewards", "terminals": "terminations"}
 
-Stored = tuple[str, dict[str, Any], Episode]  # an episode's name, its observations by key, and its other arrays
+Stored = tuple[str, dict[str, Any], Episode]  # An episode's name, its observations by key, and its other arrays.
 
 
 def locate(path: Path) -> Path | None:
-    """The HDF5 file or the folder of episodes, from the dataset's folder, its data/, or a file in there."""
-    inside = path.parents[:2] if path.name == METADATA or path.suffix in (".arrow", ".parquet") else ()
-    for folder in (path / "data", path, *inside):
+    """Return a Minari dataset's HDF5 file or its folder of episodes, or None if `path` is not a Minari dataset.
+
+    `path` may be the dataset's folder, the data/ folder inside it, or a metadata, Arrow or Parquet file in there.
+    """
+    folders = [path / "data", path]
+    if path.name == METADATA or path.suffix in (".arrow", ".parquet"):
+        folders += path.parents[:2]
+    for folder in folders:
         if (folder / MAIN).is_file():
             return folder / MAIN
-        if (folder / METADATA).is_file() and any(x.name.isdigit() and x.is_dir() for x in folder.iterdir()):
+        if (folder / METADATA).is_file() and any(entry.name.isdigit() and entry.is_dir() for entry in folder.iterdir()):
             return folder
     return None
 
 
 def by_id(name: str) -> Path | None:
-    return locate(Path(os.environ.get("MINARI_DATASETS_PATH") or "~/.minari/datasets").expanduser() / name)
+    """Return the dataset with this Minari id, or None if Minari's local folder doesn't have it."""
+    root = Path(os.environ.get("MINARI_DATASETS_PATH") or "~/.minari/datasets").expanduser()
+    return locate(root / name)
 
 
 def recorded(folder: Path, attributes: Any = ()) -> RecordedEnvironment:
-    """Up to Minari 0.4.3 the metadata are the HDF5 file's attributes. A spec's entry point is never read."""
+    """Return what a dataset's metadata say about its environment. The entry point that they name is never read.
+
+    Minari 0.4.3 and earlier have no metadata file in `folder`, and keep the metadata in the HDF5 file's `attributes`.
+    """
     try:
-        facts = json.loads((folder / METADATA).read_bytes()) if (folder / METADATA).is_file() else dict(attributes)
-        spec, space = (
-            x if isinstance(x, dict) else json.loads(text(x or "{}")) or {}
-            for x in (facts.get("eval_env_spec") or facts.get("env_spec"), facts.get("action_space"))
-        )
-        kwargs = {name: x for name, x in (spec.get("kwargs") or {}).items() if name != "render_mode"}
-        kwargs |= {"max_episode_steps": spec["max_episode_steps"]} if spec.get("max_episode_steps") else {}
-        low, high = (tuple(np.float64(space.get(end, [math.inf])).ravel().tolist()) for end in ("low", "high"))
-        return RecordedEnvironment(str(spec.get("id", "")), kwargs, action_bounds=(low, high))
+        if (folder / METADATA).is_file():
+            metadata = json.loads((folder / METADATA).read_bytes())
+        else:
+            metadata = dict(attributes)
+        spec = _as_dict(metadata.get("eval_env_spec") or metadata.get("env_spec"))
+        action_space = _as_dict(metadata.get("action_space"))
+        spec_kwargs = spec.get("kwargs") or {}
+        kwargs = {name: value for name, value in spec_kwargs.items() if name != "render_mode"}
+        if spec.get("max_episode_steps"):
+            kwargs["max_episode_steps"] = spec["max_episode_steps"]
+        bounds = (_action_bound(action_space, "low"), _action_bound(action_space, "high"))
+        return RecordedEnvironment(str(spec.get("id", "")), kwargs, action_bounds=bounds)
     except (ValueError, TypeError, AttributeError):
         raise UnreadableFile(f"its {METADATA} is damaged. Fetch the dataset again.") from None
 
 
+def _as_dict(entry: Any) -> dict[str, Any]:
+    """Return an entry of the metadata as a dict. It may already be one, or be JSON text, or be missing."""
+    if isinstance(entry, dict):
+        return entry
+    return json.loads(text(entry or "{}")) or {}
+
+
+def _action_bound(action_space: dict[str, Any], side: str) -> tuple[float, ...]:
+    """Return the "low" or "high" bound of each action dimension. A missing bound is infinite, and so is never used."""
+    return tuple(np.float64(action_space.get(side, [math.inf])).ravel().tolist())
+
+
 def read_hdf5(file: Any, wanted: Sequence[str]) -> RawDataset:
+    """Return the dataset in Minari's HDF5 file. `wanted` lists the observation keys to join, if any."""
+
     def episodes() -> Iterator[Stored]:
         for name in numbered(file, "episode_"):
             steps = {ours: member(file[name], theirs) for ours, theirs in _COLUMNS.items()}
             yield name, leaves(file[name]["observations"]), steps
 
-    return _table("Minari", episodes(), wanted, recorded(Path(file.filename).parent, file.attrs))
+    return _raw_dataset("Minari", episodes(), wanted, recorded(Path(file.filename).parent, file.attrs))
 
 
 def read_arrow(folder: Path, wanted: Sequence[str]) -> RawDataset:
+    """Return the dataset in a folder of Arrow or Parquet episodes. `wanted` lists the observation keys to join."""
     try:
         import pyarrow
         import pyarrow.parquet
     except ImportError:
         raise UnreadableFile("Minari's Arrow format needs pyarrow. Install it: pip install pyarrow") from None
 
-    def read(path: Path) -> Any:
-        return pyarrow.parquet.read_table(path) if path.suffix == ".parquet" else pyarrow.ipc.open_file(path).read_all()
+    def read_table(path: Path) -> Any:
+        if path.suffix == ".parquet":
+            return pyarrow.parquet.read_table(path)
+        return pyarrow.ipc.open_file(path).read_all()
 
     def episodes() -> Iterator[Stored]:
-        for number in sorted((x.name for x in folder.iterdir() if x.name.isdigit()), key=int):
-            table = pyarrow.concat_tables(map(read, sorted((folder / number).glob("part-*"))))
-            # All but the observations end in a row of padding.
-            steps = {ours: _arrow_leaves(table[theirs].combine_chunks())[""][:-1] for ours, theirs in _COLUMNS.items()}
+        numbers = [entry.name for entry in folder.iterdir() if entry.name.isdigit()]
+        for number in sorted(numbers, key=int):
+            files = sorted((folder / number).glob("part-*"))
+            table = pyarrow.concat_tables(map(read_table, files))
+            steps = {}
+            for ours, theirs in _COLUMNS.items():
+                padded = _arrow_leaves(table[theirs].combine_chunks())[""]
+                steps[ours] = padded[:-1]  # Every column but the observations ends in a row of padding.
             yield f"episode {number}", _arrow_leaves(table["observations"].combine_chunks()), steps
 
     try:
-        return _table("Minari (Arrow)", episodes(), wanted, recorded(folder))
+        return _raw_dataset("Minari (Arrow)", episodes(), wanted, recorded(folder))
     except (pyarrow.ArrowException, KeyError) as error:
-        raise UnreadableFile(f"an episode is damaged, or its actions are no array ({error}). Fetch it again.") from None
+        raise UnreadableFile(
+            f"an episode is damaged, or its actions aren't an array ({error}). Fetch it again."
+        ) from None
 
 
 def _arrow_leaves(array: Any, prefix: str = "") -> dict[str, np.ndarray]:
+    """Return the arrays inside an Arrow column as NumPy arrays, by their paths. A plain column has the empty path."""
     if str(array.type).startswith("struct"):
-        # A Tuple's members are numbered here, and named as in HDF5 everywhere else.
-        names = {part.name: f"_index_{part.name}" if part.name.isdigit() else part.name for part in array.type}
-        found = (_arrow_leaves(array.field(theirs), f"{prefix}{ours}/") for theirs, ours in names.items())
-        return {path: x for arrays in found for path, x in arrays.items()}
+        arrays = {}
+        for field in array.type:
+            # Arrow numbers the members of a Tuple space. Everywhere else they have the names that HDF5 gives them.
+            name = f"_index_{field.name}" if field.name.isdigit() else field.name
+            arrays.update(_arrow_leaves(array.field(field.name), f"{prefix}{name}/"))
+        return arrays
     width = getattr(array.type, "list_size", None)
-    values = (array.flatten() if width else array).to_numpy(zero_copy_only=False)
-    return {prefix.removesuffix("/"): values.reshape(-1, width) if width else values}
+    if width:
+        values = array.flatten().to_numpy(zero_copy_only=False).reshape(-1, width)
+    else:
+        values = array.to_numpy(zero_copy_only=False)
+    return {prefix.removesuffix("/"): values}
 
 
-def _table(format_name: str, stored: Iterable[Stored], wanted: Sequence[str], facts: RecordedEnvironment) -> RawDataset:
-    table, cut_short = RawDataset(format_name, {}, "true_end", names={"terminals": "terminations"}, recorded=facts), 0
+def _raw_dataset(
+    format_name: str, stored: Iterable[Stored], wanted: Sequence[str], environment: RecordedEnvironment
+) -> RawDataset:
+    """Return Minari's episodes as one `RawDataset`. An episode normally has one more observation than actions."""
+    raw = RawDataset(format_name, {}, "true_end", names={"terminals": "terminations"}, recorded=environment)
+    dropped_steps = 0
 
     def episodes() -> Iterator[tuple[str, Episode]]:
-        nonlocal cut_short
+        nonlocal dropped_steps
         for name, parts, steps in stored:
-            table.keys = table.keys or keys_to_join(parts, wanted)
-            table.ignored = sorted(parts.keys() - {"", *table.keys})
-            seen = joined(parts, table.keys)
-            if len(seen) == len(steps["actions"]) > 0:  # some early sets lack the last observation
+            raw.keys = raw.keys or keys_to_join(parts, wanted)
+            raw.ignored = sorted(parts.keys() - {"", *raw.keys})
+            observations = joined(parts, raw.keys)
+            step_count = len(steps["actions"])
+            if step_count > 0 and len(observations) == step_count:  # Some early datasets lack the last observation.
                 if steps["terminals"][-1]:
-                    seen = np.concatenate([seen, seen[-1:]])  # its mask hides it
+                    # The last step has mask 0, so any next observation will do for it.
+                    observations = np.concatenate([observations, observations[-1:]])
                 else:
-                    steps, cut_short = {column: x[:-1] for column, x in steps.items()}, cut_short + 1
-            yield name, steps | {"observations": seen[:-1], "next_observations": seen[1:]}
+                    steps = {column: array[:-1] for column, array in steps.items()}
+                    dropped_steps += 1
+            yield name, steps | {"observations": observations[:-1], "next_observations": observations[1:]}
 
-    table.columns = end_to_end(episodes())
-    table.notes += [f"last steps dropped for want of a next observation: {cut_short:,}"] * bool(cut_short)
-    return table
+    raw.columns = end_to_end(episodes())
+    if dropped_steps:
+        raw.notes.append(f"last steps dropped because they have no next observation: {dropped_steps:,}")
+    return raw

@@ -1,4 +1,4 @@
-"""What every reader gives: episodes end to end, a row a step, in the columns of docs/formats.md."""
+"""Defines what every reader returns: episodes end to end, one row per step, in the columns of docs/formats.md."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -13,81 +13,102 @@ Episode = dict[str, np.ndarray]
 
 
 class UnreadableFile(Exception):
-    """What is wrong with the file, and the remedy. The caller adds its path."""
+    """An error that says what is wrong with a dataset file, and the remedy. `open_raw_dataset` adds the file's path."""
 
 
 class Column(NamedTuple):
+    """One array of a dataset, with a row for each step. Its rows need not be read until they are asked for."""
+
     shape: tuple[int, ...]
     dtype: np.dtype
-    pieces: Callable[[], Iterable[np.ndarray]]  # its rows in order, read when asked for
+    pieces: Callable[[], Iterable[np.ndarray]]  # Reads the rows in order, as arrays of any length.
 
     @property
     def width(self) -> int:
+        """Return the number of values in one row."""
         return math.prod(self.shape[1:])
 
     @classmethod
     def of(cls, array: Any) -> "Column":
-        """Of anything that can be sliced."""
-        starts = range(0, len(array) if array.shape else 0, BLOCK_ROWS)
-        return cls(array.shape, array.dtype, lambda: (array[start : start + BLOCK_ROWS] for start in starts))
+        """Return a column that reads from anything that can be sliced, such as a NumPy or HDF5 array."""
+        rows = len(array) if array.shape else 0
+
+        def read_slices() -> Iterator[np.ndarray]:
+            for start in range(0, rows, BLOCK_ROWS):
+                yield array[start : start + BLOCK_ROWS]
+
+        return cls(array.shape, array.dtype, read_slices)
 
     def blocks(self, rows: int) -> Iterator[np.ndarray]:
-        """The first `rows` rows, two-dimensional, in blocks of BLOCK_ROWS."""
-        pieces, held = iter(self.pieces()), np.empty((0, self.width), self.dtype)
+        """Yield the first `rows` rows as two-dimensional blocks. Each but the last has exactly `BLOCK_ROWS` rows."""
+        source = iter(self.pieces())
+        leftover = np.empty((0, self.width), self.dtype)  # Rows that were read but didn't fit in the previous block.
         for start in range(0, rows, BLOCK_ROWS):
-            count, parts = min(BLOCK_ROWS, rows - start), [held] if len(held) else []
-            missing = count - len(held)
+            count = min(BLOCK_ROWS, rows - start)
+            arrays = [leftover] if len(leftover) else []
+            missing = count - len(leftover)
             while missing > 0:
-                parts.append((piece := next(pieces)).reshape(len(piece), self.width))
-                missing -= len(piece)
-            joined = parts[0] if len(parts) == 1 else np.concatenate(parts)
-            held = joined[count:]
+                array = next(source)
+                arrays.append(array.reshape(len(array), self.width))
+                missing -= len(array)
+            joined = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+            leftover = joined[count:]
             yield joined[:count]
 
     def whole(self) -> np.ndarray:
+        """Return all the rows as one two-dimensional array."""
         return np.concatenate([np.empty((0, self.width), self.dtype), *self.blocks(self.shape[0])])
 
 
 class RecordedEnvironment(NamedTuple):
-    """What a file says of the environment that made it."""
+    """The facts that a file records about the environment that made it. Any of them may be empty."""
 
     name: str = ""
     kwargs: dict[str, Any] = {}
-    version: str = ""
-    action_bounds: tuple[tuple[float, ...], tuple[float, ...]] | None = None
+    version: str = ""  # The version of the simulator's library.
+    action_bounds: tuple[tuple[float, ...], tuple[float, ...]] | None = None  # The lows, and then the highs.
 
 
 @dataclass
 class RawDataset:
-    format: str
+    """The columns of a dataset file under our names, before their values are checked or turned into transitions."""
+
+    format: str  # The name of the file's format, as the user is told it.
     columns: dict[str, Column]
-    terminals_mean: str = "unclear"  # or true_end, or goal: a return's end, after which the episode goes on
-    keys: tuple[str, ...] = ()  # of the observation, as joined
-    names: dict[str, str] = field(default_factory=dict)  # the file's own, for the columns that it calls otherwise
-    ignored: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    # What `terminals` marks: "unclear", "true_end", or "goal", where the return ends but the episode goes on.
+    terminals_mean: str = "unclear"
+    keys: tuple[str, ...] = ()  # The keys of the observation's parts, in the order in which they were joined.
+    names: dict[str, str] = field(default_factory=dict)  # The file's own name for each column that it names otherwise.
+    ignored: list[str] = field(default_factory=list)  # The arrays in the file that are not read.
+    notes: list[str] = field(default_factory=list)  # Remarks for the user on how the file was read.
     recorded: RecordedEnvironment = RecordedEnvironment()
-    generated: dict[str, Any] | None = None
+    generated: dict[str, Any] | None = None  # The label of a file that `generate` made.
 
 
 def end_to_end(episodes: Iterable[tuple[str, Episode]]) -> dict[str, Column]:
-    """Of named episodes. `timeouts` marks each one's last row."""
-    pieces: dict[str, list[np.ndarray]] = {}
+    """Join episodes into columns, and add a `timeouts` column that marks each episode's last row.
+
+    Each episode comes with a name, by which an error message refers to it.
+    """
+    arrays_by_column: dict[str, list[np.ndarray]] = {}
     for name, episode in episodes:
         steps = len(episode["actions"])
         episode = episode | {"timeouts": np.arange(steps) == steps - 1}
-        if pieces and episode.keys() != pieces.keys():
+        if arrays_by_column and episode.keys() != arrays_by_column.keys():
             raise UnreadableFile(f"{name} has other arrays than the episodes before it. Keep one dataset in a file.")
         for column, array in episode.items():
-            earlier = pieces.setdefault(column, [])
+            earlier = arrays_by_column.setdefault(column, [])
             if len(array) != steps or (earlier and array.shape[1:] != earlier[0].shape[1:]):
                 raise UnreadableFile(
-                    f"{name} has {steps} actions, but `{column}` of shape {array.shape}. Mend or drop it."
+                    f"{name} has {steps} actions, but `{column}` of shape {array.shape}. Fix or drop that episode."
                 )
             earlier.append(array)
-    if not pieces:
+    if not arrays_by_column:
         raise UnreadableFile("no episodes. Fetch or record it again.")
-    return {
-        column: Column((sum(map(len, arrays)), *arrays[0].shape[1:]), arrays[0].dtype, arrays.__iter__)
-        for column, arrays in pieces.items()
-    }
+    return {column: _column_of_episodes(arrays) for column, arrays in arrays_by_column.items()}
+
+
+def _column_of_episodes(arrays: list[np.ndarray]) -> Column:
+    """Return a column that reads the episodes' arrays one after another, without copying them into one."""
+    rows = sum(len(array) for array in arrays)
+    return Column((rows, *arrays[0].shape[1:]), arrays[0].dtype, lambda: arrays)

@@ -1,4 +1,4 @@
-"""Which reader a dataset needs, by its content."""
+"""Recognises the format of a dataset by its content, and opens it with the right reader."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -14,6 +14,7 @@ from envs.host.npz import NpzReader
 
 
 def is_hdf5(path: Path) -> bool:
+    """Return whether the file's content is HDF5, even if it is cut short. A path that can't be read gives False."""
     try:
         with path.open("rb") as file:
             return file.read(4) == b"\x89HDF" or bool(h5py.is_hdf5(path))
@@ -25,8 +26,13 @@ def _is_robomimic(file: h5py.File) -> bool:
     return isinstance(file.get("data"), h5py.Group) and "observations" not in file
 
 
+def _is_minari(file: h5py.File) -> bool:
+    return bool(numbered(file, "episode_"))
+
+
 @contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def _adding_path_to_errors(path: Path) -> Iterator[None]:
+    """Turn an `UnreadableFile` into a `UserError` that starts with the file's path."""
     try:
         yield
     except UnreadableFile as error:
@@ -35,32 +41,44 @@ def _naming(path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def open_raw_dataset(path: Path, keys: Sequence[str] = (), filter_key: str = "") -> Iterator[RawDataset]:
-    """`keys` are those of the observation to join, where it has any. Within this, `UnreadableFile` gets the path."""
-    with _naming(path), contextlib.ExitStack() as stack:
+    """Open a dataset of any supported format, for the length of a `with` block.
+
+    `keys` are the observation keys to join, if the observation has any. `filter_key` picks a subset of a robomimic
+    file's demonstrations. An `UnreadableFile` raised inside the block becomes a `UserError` that names the path.
+    """
+    with _adding_path_to_errors(path), contextlib.ExitStack() as stack:
+        supports_filter_key = False
         if path.is_dir():
-            table = minari.read_arrow(path, keys)
+            raw = minari.read_arrow(path, keys)
         elif is_hdf5(path):
             file = stack.enter_context(open_hdf5(path))
             if _is_robomimic(file):
-                table, filter_key = robomimic.read_robomimic(file, keys, filter_key), ""
+                raw = robomimic.read_robomimic(file, keys, filter_key)
+                supports_filter_key = True
+            elif _is_minari(file):
+                raw = minari.read_hdf5(file, keys)
             else:
-                table = (minari.read_hdf5 if numbered(file, "episode_") else flat.read_d4rl)(file, keys)
+                raw = flat.read_d4rl(file, keys)
         else:
-            reader = stack.enter_context(NpzReader(path))
-            if {"obs", "episode_starts"} <= set(reader.names):
-                table = demonstrations.read_stable_baselines(flat.npz_columns(reader))
-            elif {"acts", "indices"} <= set(reader.names):
-                table = demonstrations.read_imitation(flat.npz_columns(reader))
-            else:
-                table = flat.read_npz(reader)
-        if filter_key:
+            raw = _read_any_npz(stack.enter_context(NpzReader(path)))
+        if filter_key and not supports_filter_key:
             raise UnreadableFile("only robomimic's files have filter keys. Drop --filter_key.")
-        yield table
+        yield raw
+
+
+def _read_any_npz(reader: NpzReader) -> RawDataset:
+    """Read an .npz archive in the layout that the names of its arrays point to."""
+    names = set(reader.names)
+    if {"obs", "episode_starts"} <= names:
+        return demonstrations.read_stable_baselines(flat.npz_columns(reader))
+    if {"acts", "indices"} <= names:
+        return demonstrations.read_imitation(flat.npz_columns(reader))
+    return flat.read_npz(reader)
 
 
 def recorded_environment(path: Path) -> RecordedEnvironment:
-    """Quick, as it reads no episode."""
-    with _naming(path):
+    """Return what a dataset records about the environment that made it. This is quick, as it reads no episode."""
+    with _adding_path_to_errors(path):
         if path.is_dir():
             return minari.recorded(path)
         if not is_hdf5(path):
@@ -68,4 +86,6 @@ def recorded_environment(path: Path) -> RecordedEnvironment:
         with open_hdf5(path) as file:
             if _is_robomimic(file):
                 return robomimic.recorded(file)
-            return minari.recorded(path.parent, file.attrs) if numbered(file, "episode_") else RecordedEnvironment()
+            if _is_minari(file):
+                return minari.recorded(path.parent, file.attrs)
+            return RecordedEnvironment()

@@ -1,4 +1,4 @@
-"""robomimic's HDF5, which MimicGen writes too, and Isaac Lab's variant."""
+"""Reads robomimic's HDF5 format, which MimicGen writes too, and Isaac Lab's variant of it."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -13,61 +13,94 @@ from envs.simulators.task import ROBOMIMIC_KEYS
 
 
 def recorded(file: Any) -> RecordedEnvironment:
+    """Return what the file's `env_args` attribute says about the environment that made it."""
     try:
-        facts = json.loads(text(file["data"].attrs.get("env_args", "{}")))
+        env_args = json.loads(text(file["data"].attrs.get("env_args", "{}")))
         return RecordedEnvironment(
-            facts.get("env_name", ""), dict(facts.get("env_kwargs", {})), facts.get("env_version") or ""
+            env_args.get("env_name", ""), dict(env_args.get("env_kwargs", {})), env_args.get("env_version") or ""
         )
     except (ValueError, TypeError, AttributeError):
         raise UnreadableFile("its `env_args` is damaged. Fetch the file again.") from None
 
 
 def read_robomimic(file: Any, wanted: Sequence[str], filter_key: str) -> RawDataset:
-    names = _filtered(file, numbered(file["data"], "demo_"), filter_key)
+    """Return the dataset in a robomimic or Isaac Lab file.
+
+    `wanted` lists the observation keys to join, if any. `filter_key`, if given, names a subset of the demonstrations.
+    """
+    names = _apply_filter_key(file, numbered(file["data"], "demo_"), filter_key)
     if not names:
         raise UnreadableFile("no demonstrations. Fetch or record it again.")
-    if "obs" not in (first := file["data"][names[0]]):
+    first_demo = file["data"][names[0]]
+    if "obs" not in first_demo:
         raise UnreadableFile("it has states but no observations. Convert it with robomimic's dataset_states_to_obs.py.")
-    parts = leaves(first["obs"])
-    second_arm = [key.replace("robot0", "robot1") for key in ROBOMIMIC_KEYS[:3]]
-    usual = [key for key in (*ROBOMIMIC_KEYS[:3], *second_arm, ROBOMIMIC_KEYS[3]) if key in parts]
-    keys = keys_to_join(parts, wanted or (usual if set(ROBOMIMIC_KEYS) <= parts.keys() else ()))
-    is_isaac = "rewards" not in first and "success" in first.attrs
+    parts = leaves(first_demo["obs"])
+    keys = keys_to_join(parts, wanted or _usual_keys(parts))
+    is_isaac_lab = "rewards" not in first_demo and "success" in first_demo.attrs
 
     def episodes() -> Iterator[tuple[str, Episode]]:
         for name in names:
             demo = file["data"][name]
             steps = {"observations": joined(leaves(demo["obs"]), keys), "actions": member(demo, "actions")}
-            steps |= {"next_observations": joined(leaves(demo["next_obs"]), keys)} if "next_obs" in demo else {}
-            yield name, steps | (_labels_of_the_whole(demo) if is_isaac else _labels(demo))
+            if "next_obs" in demo:
+                steps["next_observations"] = joined(leaves(demo["next_obs"]), keys)
+            labels = _isaac_lab_labels(demo) if is_isaac_lab else _robomimic_labels(demo)
+            yield name, steps | labels
 
-    table = RawDataset("Isaac Lab" if is_isaac else "robomimic", end_to_end(episodes()), "goal", keys)
-    table.names, table.ignored = {"terminals": "success"}, sorted(parts.keys() - {"", *keys})
-    table.notes += ["the reward is 1 at the last step of each successful demonstration"] * is_isaac
-    table.recorded = recorded(file)
-    return table
+    raw = RawDataset(
+        format="Isaac Lab" if is_isaac_lab else "robomimic",
+        columns=end_to_end(episodes()),
+        terminals_mean="goal",
+        keys=keys,
+        names={"terminals": "success"},
+        ignored=sorted(parts.keys() - {"", *keys}),
+        recorded=recorded(file),
+    )
+    if is_isaac_lab:
+        raw.notes.append("the reward is 1 at the last step of each successful demonstration")
+    return raw
 
 
-def _filtered(file: Any, names: list[str], filter_key: str) -> list[str]:
+def _usual_keys(parts: dict[str, Any]) -> list[str]:
+    """Return robomimic's usual observation keys, with a second arm's if there is one, or none if any is missing."""
+    if not set(ROBOMIMIC_KEYS) <= parts.keys():
+        return []
+    *first_arm, object_key = ROBOMIMIC_KEYS
+    second_arm = [key.replace("robot0", "robot1") for key in first_arm]
+    return [key for key in (*first_arm, *second_arm, object_key) if key in parts]
+
+
+def _apply_filter_key(file: Any, names: list[str], filter_key: str) -> list[str]:
+    """Return the demonstrations that the file lists under `mask/<filter_key>`, or all of them if there is no key."""
     if not filter_key:
         return names
-    if filter_key not in (known := list(file.get("mask", ()))):
+    known = list(file.get("mask", ()))
+    if filter_key not in known:
         raise UnreadableFile(f"no filter key {filter_key!r}. It has {', '.join(known) or 'none'}: change --filter_key.")
-    chosen = set(map(text, member(file["mask"], filter_key)))
+    chosen = {text(name) for name in member(file["mask"], filter_key)}
     return [name for name in names if name in chosen]
 
 
-def _labels(demo: Any) -> Episode:
-    """`dones` may mark a success, the last row, or either, so it isn't a success by itself."""
+def _robomimic_labels(demo: Any) -> Episode:
+    """Return a demonstration's rewards, and `terminals` that mark its steps of success."""
     rewards = member(demo, "rewards").ravel()
     if np.isin(rewards, (0, 1)).all():
         return {"rewards": rewards, "terminals": rewards > 0}
-    success = member(demo, "dones").ravel() != 0 if "dones" in demo else rewards >= 1
-    success[-1:] &= success[-2:-1].any() | (rewards[-1:] >= 1)  # robosuite's dense reward is 1 at a success
+    if "dones" in demo:
+        success = member(demo, "dones").ravel() != 0
+    else:
+        success = rewards >= 1  # robosuite's dense reward is 1 at a success.
+    # `dones` may mark a success, the last row, or either. So the last row counts as a success only if the row before
+    # it is one too, or if it has the full reward. The slices also work for a demonstration of fewer than two steps.
+    follows_success = success[-2:-1].any()
+    has_full_reward = rewards[-1:] >= 1
+    success[-1:] &= follows_success | has_full_reward
     return {"rewards": rewards, "terminals": success}
 
 
-def _labels_of_the_whole(demo: Any) -> Episode:
+def _isaac_lab_labels(demo: Any) -> Episode:
+    """Return rewards and `terminals` for a demonstration that only records whether it succeeded as a whole."""
     steps = len(demo["actions"])
-    success = (np.arange(steps) == steps - 1) & bool(demo.attrs.get("success", False))
+    is_last = np.arange(steps) == steps - 1
+    success = is_last & bool(demo.attrs.get("success", False))
     return {"rewards": success.astype(np.float32), "terminals": success}
