@@ -29,45 +29,91 @@ from utils.runs.plots import figure_path, save_figure, to_png
 PHASES = ("offline", "online")
 BEST_COLUMNS = ("agent", "domain", "key", "value")
 FIGURES = {
-    "curves": "the learning curves",
-    "bars": "each agent's overall score",
-    "sensitivity": "the score against --key",
-    "profiles": "the share of runs above each score",
-    "improvement": "the probability that the first agent, or the first highlighted, beats each other",
+    "curves": "draw the learning curves",
+    "bars": "draw each agent's overall score as a bar",
+    "sensitivity": "draw the score against the values of --key",
+    "profiles": "draw the share of runs that score above each threshold",
+    "improvement": "draw the probability that the first agent, or the first highlighted one, beats each other agent",
 }
-Inches = Annotated[float, Range("column, page, or inches from 2 to 50", lambda x: 2 <= x <= 50)]
+Inches = Annotated[float, Range("column, page, or inches from 2 to 50", lambda inches: 2 <= inches <= 50)]
 
 
-def _width(text: str) -> float:
-    return {"column": COLUMN, "page": PAGE}.get(text) or reader("width", Inches)(text)
+def _read_width(text: str) -> float:
+    """Return the value of --width in inches."""
+    if text == "column":
+        return COLUMN
+    if text == "page":
+        return PAGE
+    return reader("width", Inches)(text)
 
 
 def make_parser() -> Parser:
     parser = Parser("report", description=__doc__)
-    parser.add_argument("paths", type=Path, nargs="+", metavar="PATH", help="a folder with runs below it, or a CSV")
-    parser.add_argument("--format", choices=list(FORMATS), default="text")
-    parser.add_argument("--phase", choices=PHASES, default="offline", help="at whose end to score (default offline)")
-    parser.add_argument("--by", choices=("domain", "task", ALL), default="domain")
-    parser.add_argument("--statistic", choices=list(STATISTICS), default="mean", help="iqm: the interquartile mean")
+    parser.add_argument(
+        "paths", type=Path, nargs="+", metavar="PATH", help="a folder with runs below it, or a CSV file of scores"
+    )
+    parser.add_argument("--format", choices=list(FORMATS), default="text", help="the table's format (default text)")
+    parser.add_argument(
+        "--phase", choices=PHASES, default="offline", help="score each run at the end of this phase (default offline)"
+    )
+    parser.add_argument(
+        "--by",
+        choices=("domain", "task", ALL),
+        default="domain",
+        help="give a score for each domain (the default), for each task, or only over all tasks",
+    )
+    parser.add_argument(
+        "--statistic",
+        choices=list(STATISTICS),
+        default="mean",
+        help="combine runs by their mean (the default), or by their interquartile mean (iqm)",
+    )
     parser.add_argument("--against-paper", "--against_paper", action="store_true", help="add the published scores")
-    parser.add_argument("--best", action="store_true", help="print a tuning sweep's best values, for --values")
-    parser.add_argument("--drop_diverged", action="store_true", help="and don't count them at their last scores")
-    parser.add_argument("--offline_steps", type=reader("offline_steps", Steps), help="of a CSV's runs (default 1e6)")
+    parser.add_argument(
+        "--best", action="store_true", help="print a tuning sweep's best values, as a CSV file for a sweep's --values"
+    )
+    parser.add_argument(
+        "--drop_diverged",
+        action="store_true",
+        help="leave diverged runs out, instead of counting them at their last scores",
+    )
+    parser.add_argument(
+        "--offline_steps",
+        type=reader("offline_steps", Steps),
+        help="the step at which the offline phase ends in a CSV file (default 1e6, or its last step if that is less)",
+    )
     parser.add_argument("--html", type=Path, metavar="FILE", help="also write one page with the tables and curves")
+
     rows = parser.add_argument_group("rows")
-    rows.add_argument("--agents", type=split_names, default=[], help="only these, in this order")
-    rows.add_argument("--highlight", type=split_names, default=[], metavar="AGENTS", help="in figures, fade the others")
-    rows.add_argument("--rename", action="append", default=[], metavar="OLD=NEW", help="repeat it for more")
+    rows.add_argument(
+        "--agents", type=split_names, default=[], help="show only these agents or rows, in this order, as in qam,fql"
+    )
+    rows.add_argument(
+        "--highlight", type=split_names, default=[], metavar="AGENTS", help="in figures, fade all agents except these"
+    )
+    rows.add_argument(
+        "--rename",
+        action="append",
+        default=[],
+        metavar="OLD=NEW",
+        help="show an agent or a row under another name; repeat the flag to rename more",
+    )
+
     figures = parser.add_argument_group("figures, as .pdf, .svg or .png")
-    for name, words in FIGURES.items():
-        figures.add_argument(f"--{name}", type=figure_path, metavar="FILE", help=words)
-    figures.add_argument("--width", type=_width, help=f"column ({COLUMN} inches), page ({PAGE}), or inches")
-    figures.add_argument("--column", help="what --curves draws in the score's place: any of train.csv or eval.csv")
-    figures.add_argument("--key", default="", help="what --sensitivity has on its x axis")
+    for name, description in FIGURES.items():
+        figures.add_argument(f"--{name}", type=figure_path, metavar="FILE", help=description)
+    figures.add_argument(
+        "--width",
+        type=_read_width,
+        help=f"each figure's width: column ({COLUMN} inches), page ({PAGE} inches), or a number of inches",
+    )
+    figures.add_argument("--column", help="a column of train.csv or eval.csv for --curves to draw instead of the score")
+    figures.add_argument("--key", default="", help="the config key on the x axis of --sensitivity")
     return parser
 
 
 def rows_of(results: list[Result], phase: str, options: argparse.Namespace | None) -> list[Row]:
+    """Return the runs grouped into rows, after any --agents, --highlight and --rename in `options`."""
     rows = make_rows(results, phase)
     return select(rows, options.agents, options.highlight, options.rename) if options else rows
 
@@ -75,29 +121,41 @@ def rows_of(results: list[Result], phase: str, options: argparse.Namespace | Non
 def table_of(
     results: list[Result], phase: str, by: str, against_paper: bool, options: argparse.Namespace | None = None
 ) -> Table:
+    """Return the table of scores at the end of a phase.
+
+    `against_paper` adds the published scores, but only to the offline table by domain, since the paper has no other.
+    """
     rows = rows_of(results, phase, options)
     table = make_table(rows, phase, by, options.statistic if options else "mean")
-    if against_paper and (phase, by) == ("offline", "domain"):
+    if against_paper and phase == "offline" and by == "domain":
         add_published(table, rows)
     return table
 
 
 def write_page(results: list[Result], options: argparse.Namespace, notes: list[str]) -> None:
-    options = make_parser().parse_args(["."], copy.copy(options))  # with the defaults that a caller leaves out
-    views = [(phase, by) for phase in PHASES for by in ("domain", "task")]
-    tables = [table_of(results, *view, options.against_paper, options) for view in views]
+    """Write the page that --html names, with both phases' tables, the learning curves and any best values."""
+    # Parsing into a copy fills in the default of each option that the caller left out. The path is a placeholder.
+    options = make_parser().parse_args(["."], copy.copy(options))
+    tables = []
+    for phase in PHASES:
+        for by in ("domain", "task"):
+            table = table_of(results, phase, by, options.against_paper, options)
+            if table.rows:
+                tables.append(table)
     curves = to_png(plot_curves(rows_of(results, "online", options), options.by), dpi=200)
-    notes = list(notes)
-    best = [BEST_COLUMNS, *best_values(results, options.phase, notes)]
-    write_text(options.html, as_page([table for table in tables if table.rows], curves, best, notes))
+    page_notes = list(notes)  # The notes on best values belong on the page, and not in the caller's list.
+    best = [BEST_COLUMNS, *best_values(results, options.phase, page_notes)]
+    write_text(options.html, as_page(tables, curves, best, page_notes))
 
 
 def write_figures(results: list[Result], options: argparse.Namespace, notes: list[str]) -> None:
+    """Write each figure that `options` asks for. --improvement also appends its probabilities to `notes`."""
     if options.curves:
         rows = rows_of(results, "online", options)
-        rows = with_column(rows, options.column) if options.column else rows
+        if options.column:
+            rows = with_column(rows, options.column)
         save_figure(plot_curves(rows, options.by, options.width), options.curves)
-    if not any(getattr(options, name) for name in FIGURES.keys() - {"curves"}):
+    if not any(getattr(options, name) for name in FIGURES if name != "curves"):
         return
     comparison = Comparison(rows_of(results, options.phase, options), options.phase, options.statistic, options.width)
     if options.bars:
@@ -107,20 +165,55 @@ def write_figures(results: list[Result], options: argparse.Namespace, notes: lis
     if options.profiles:
         save_figure(comparison.profiles(), options.profiles)
     if options.improvement:
-        first = select(make_rows(results, options.phase), options.highlight or options.agents, [], options.rename)[0]
-        save_figure(comparison.improvement(first.label, notes), options.improvement)
+        preferred = options.highlight or options.agents
+        first_row = select(make_rows(results, options.phase), preferred, highlight=[], renames=options.rename)[0]
+        save_figure(comparison.improvement(first_row.label, notes), options.improvement)
 
 
 def check(options: argparse.Namespace) -> None:
+    """Raise UserError if the options contradict each other, or if one lacks another that it needs."""
     if options.against_paper and (options.phase, options.by, options.statistic) != ("offline", "domain", "mean"):
-        raise UserError("The published table is of offline means, by domain. Drop --phase, --by and --statistic.")
+        raise UserError(
+            "--against-paper needs the paper's kind of table, which has the mean on each domain after the offline "
+            "phase. Drop --phase, --by and --statistic."
+        )
     if options.best and options.statistic != "mean":
         raise UserError("--best chooses by the mean, as the paper does. Drop --statistic.")
-    if bool(options.key) != bool(options.sensitivity) or (options.column and not options.curves):
-        raise UserError("--sensitivity=FILE goes with --key, and --column with --curves=FILE. Give both of the pair.")
+    if bool(options.key) != bool(options.sensitivity):
+        raise UserError("--sensitivity=FILE and --key need each other. Give both, or neither.")
+    if options.column and not options.curves:
+        raise UserError("--column only changes what --curves draws. Add --curves=FILE, or drop --column.")
+
+
+def _print_best_values(results: list[Result], options: argparse.Namespace, notes: list[str]) -> None:
+    rows = rows_of(results, options.phase, options)  # This refuses an unknown name even where the rows go unused.
+    if options.agents:
+        results = [run for row in rows for run in row.runs]
+    best = best_values(results, options.phase, notes)
+    lines = [(as_text(agent), as_text(domain), key, value) for agent, domain, key, value in best]
+    print(csv_text([BEST_COLUMNS, *lines]))
+    _print_to_stderr(notes)
+
+
+def _print_table(results: list[Result], options: argparse.Namespace, notes: list[str]) -> None:
+    table = table_of(results, options.phase, options.by, options.against_paper, options)
+    if not table.rows:
+        other_phase = "online" if options.phase == "offline" else "offline"
+        raise UserError(f"None of these runs has an {options.phase} phase. Use --phase={other_phase}.")
+    table.notes += notes
+    print(FORMATS[options.format](table))
+    if options.format == "csv":
+        _print_to_stderr(table.notes)
+
+
+def _print_to_stderr(notes: list[str]) -> None:
+    """Print notes to standard error, for when standard output is CSV and has no place for them."""
+    if notes:
+        say("\n".join(notes), to_stderr=True)
 
 
 def main(argv: Sequence[str]) -> None:
+    """Read the runs, write any page and figures, and print the table or the best values."""
     options = make_parser().parse(argv)
     check(options)
     notes: list[str] = []
@@ -131,18 +224,9 @@ def main(argv: Sequence[str]) -> None:
         write_page(results, options, notes)
     write_figures(results, options, notes)
     if options.best:
-        chosen = [run for row in rows_of(results, options.phase, options) for run in row.runs]
-        best = best_values(chosen if options.agents else results, options.phase, notes)
-        print(csv_text([BEST_COLUMNS, *((as_text(agent), as_text(domain), *rest) for agent, domain, *rest in best)]))
+        _print_best_values(results, options, notes)
     else:
-        table = table_of(results, options.phase, options.by, options.against_paper, options)
-        if not table.rows:
-            other = "online" if options.phase == "offline" else "offline"
-            raise UserError(f"None of these runs has an {options.phase} phase. Use --phase={other}.")
-        notes = table.notes = table.notes + notes
-        print(FORMATS[options.format](table))
-    if notes and (options.best or options.format == "csv"):  # which have no place for them
-        say("\n".join(notes), to_stderr=True)
+        _print_table(results, options, notes)
 
 
 if __name__ == "__main__":

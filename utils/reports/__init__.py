@@ -1,1 +1,1 @@
-"""Tables, curves and a page, from run folders or a CSV file."""
+"""Reports of results: tables, figures and an HTML page, made from run folders or a CSV file."""

@@ -1,4 +1,4 @@
-"""Figures of the scores at a phase's end: bars, profiles, the chance of improvement, and a score against one key."""
+"""Figures that compare the scores at the end of a phase: bars, profiles, chances of improvement, and sensitivity."""
 
 import math
 from dataclasses import dataclass
@@ -47,117 +47,166 @@ class _Line(NamedTuple):
 
 @dataclass
 class Comparison:
-    """Of the rows that have a score on every task, since any other's would be of other tasks."""
+    """A comparison of rows by their scores at the end of a phase, with a method to draw each kind of figure.
+
+    Only rows that have a score on every task are drawn, since any other row's overall score would cover other tasks.
+    """
 
     rows: list[Row]
     phase: str
     statistic: str = "mean"
-    width: float | None = None
+    width: float | None = None  # The width of each figure, in inches.
 
     def __post_init__(self) -> None:
         self._runs = [run for row in self.rows for run in row.runs if has_phase(run, self.phase)]
         self._scores = {row.label: scores_by_task(row.runs, self.phase) for row in self.rows}
-        self._tasks = set().union(*self._scores.values())
-        self._whole = [row for row in self.rows if self._scores[row.label].keys() == self._tasks]
+        tasks = set().union(*self._scores.values())
+        self._complete_rows = [row for row in self.rows if self._scores[row.label].keys() == tasks]
         self._is_return = any(run.metric != "success" for run in self._runs)
-        if not (self._tasks and self._whole) or (self._is_return and len(self._tasks) > 1):
+        if not tasks or not self._complete_rows or (self._is_return and len(tasks) > 1):
             raise UserError(
-                f"No agent has a success at the end of the {self.phase} phase on every task, and returns on different "
-                "tasks don't add up. Change --phase, or report on fewer tasks."
+                f"No agent has a success rate on every task at the end of the {self.phase} phase, and returns on "
+                "different tasks can't be averaged. Change --phase, or report on fewer tasks."
             )
         self._score_name = "return" if self._is_return else "success (%)"
-        self._value_name = f"{self._score_name}{', IQM' * (self.statistic == 'iqm')}"
-        when = "offline training" if self.phase == "offline" else "fine-tuning"
-        self._title = f"After {when}, {len(self._tasks)} task{'s' * (len(self._tasks) > 1)}"
-
-    def _of(self, row: Row) -> list[np.ndarray]:
-        return list(self._scores[row.label].values())
-
-    def _finished(self, figure: "Figure") -> "Figure":
-        partial = [agent_title(row.label) for row in self.rows if self._scores[row.label] and row not in self._whole]
-        notes = [f"Left out, as some tasks are missing: {', '.join(partial)}"] * bool(partial)
-        if unscored := sum(score(run, self.phase) is None for run in self._runs):
-            notes.append(f"Runs with no score yet ({unscored}) are left out")
-        add_caveats(figure, self._runs, "\n".join(notes))
-        return figure
-
-    def _listing(self, found: list[tuple[Row, ValueWithInterval]], label: str) -> tuple["Figure", Any]:
-        """A line for each row, with its interval."""
-        figure, (axis,) = printed_figure([self._title], self.width, height=0.6 + 0.16 * len(found))
-        for place, (_, (_, low, high)) in enumerate(found):
-            axis.plot([low, high], [place, place], color="black", linewidth=0.8, zorder=3)
-        axis.set_yticks(range(len(found)), [plain(agent_title(row.label)) for row, _ in found], size=POINTS)
-        axis.set_ylim(len(found) - 0.4, -0.6)
-        axis.grid(False, axis="y")
-        label_axes([axis], label, "")
-        return self._finished(figure), axis
-
-    @staticmethod
-    def _add_numbers(axis: Any, numbers: list[str]) -> None:
-        for place, number in enumerate(numbers):
-            axis.text(1.02, place, number, transform=axis.get_yaxis_transform(), va="center", size=POINTS)
+        self._statistic_name = f"{self._score_name}, IQM" if self.statistic == "iqm" else self._score_name
+        training = "offline training" if self.phase == "offline" else "fine-tuning"
+        task_count = "1 task" if len(tasks) == 1 else f"{len(tasks)} tasks"
+        self._title = f"After {training}, {task_count}"
 
     def bars(self, keep_order: bool) -> "Figure":
-        found = [(row, STATISTICS[self.statistic](self._of(row))) for row in self._whole]
-        found.sort(key=lambda pair: 0 if keep_order else -float(pair[1][0]))
-        figure, axis = self._listing(found, self._value_name)
-        for place, (row, (value, _, _)) in enumerate(found):
-            fill = (row.line.colour, 0.08 if row.faded else 0.55)
-            axis.barh(place, value, 0.7, facecolor=fill, edgecolor=row.line.colour, linewidth=0.6)
-        self._add_numbers(axis, [show_score(float(x[0])) if self._is_return else f"{x[0]:.0f}" for _, x in found])
+        """Return a bar chart of each row's overall score. The best comes first, unless `keep_order` is true."""
+        estimates = [(row, STATISTICS[self.statistic](self._task_scores(row))) for row in self._complete_rows]
+        if not keep_order:
+            estimates.sort(key=_highest_first)
+        figure, axis = self._interval_figure(estimates, self._statistic_name)
+        numbers = []
+        for place, (row, (value, _, _)) in enumerate(estimates):
+            opacity = 0.08 if row.faded else 0.55
+            colour = row.line.colour
+            axis.barh(place, value, 0.7, facecolor=(colour, opacity), edgecolor=colour, linewidth=0.6)
+            numbers.append(show_score(float(value)) if self._is_return else f"{value:.0f}")
+        _write_at_right_edge(axis, numbers)
         return figure
 
     def profiles(self) -> "Figure":
-        everything = np.concatenate([scores for row in self._whole for scores in self._of(row)])
-        least, most = (everything.min(), everything.max()) if self._is_return else (0, 100)
-        thresholds = np.linspace(least, most, 201)
-        (figure, (axis,)), handles = printed_figure([self._title], self.width), {}
-        for row in self._whole:
-            share, low, high = profile(self._of(row), thresholds, BAND_RESAMPLES)
+        """Return a figure of each row's performance profile, which is the share of its runs above each score."""
+        if self._is_return:
+            returns = np.concatenate([scores for row in self._complete_rows for scores in self._task_scores(row)])
+            thresholds = np.linspace(returns.min(), returns.max(), 201)
+        else:
+            thresholds = np.linspace(0, 100, 201)
+        figure, (axis,) = printed_figure([self._title], self.width)
+        handles = {}
+        for row in self._complete_rows:
+            share, low, high = profile(self._task_scores(row), thresholds, BAND_RESAMPLES)
             draw_band(axis, row, thresholds, low, high)
             handles[row.label] = axis.plot(thresholds, share, **line_style(row, self.rows))[0]
         axis.set(ylim=(0, 1.02), xmargin=0)
         label_axes([axis], self._score_name, "share of runs above it")
         add_legend(figure, handles)
-        return self._finished(figure)
+        self._add_caveats(figure)
+        return figure
 
     def improvement(self, label: str, notes: list[str]) -> "Figure":
-        """Of the row with that label over each other."""
-        ours, *others = sorted(self._whole, key=lambda row: row.label != label)
-        if not others or ours.label != label:
+        """Return a figure of the probability that the row with this label beats each other row.
+
+        Each probability is also appended to `notes`, as a sentence.
+        """
+        ours = next((row for row in self._complete_rows if row.label == label), None)
+        others = [row for row in self._complete_rows if row is not ours]
+        if ours is None or not others:
             raise UserError(
-                f"--improvement needs {label} and another agent to have a score on every task. Choose others."
+                f"--improvement needs {label} and another agent to have a score on every task. "
+                "Choose other agents with --agents or --highlight."
             )
-        found = [(row, chance_of_improvement(self._of(ours), self._of(row))) for row in others]
-        figure, axis = self._listing(found, f"probability that {agent_title(ours.label)} beats it")
-        for place, (row, (chance, low, high)) in enumerate(found):
+        estimates = [(row, chance_of_improvement(self._task_scores(ours), self._task_scores(row))) for row in others]
+        figure, axis = self._interval_figure(estimates, f"probability that {agent_title(ours.label)} beats it")
+        numbers = []
+        for place, (row, (chance, low, high)) in enumerate(estimates):
             axis.plot(chance, place, "o", color=row.line.colour, markersize=4, zorder=4, clip_on=False)
+            numbers.append(f"{chance:.2f}")
             interval = "" if np.isnan(low) else f" [{low:.3f}, {high:.3f}]"
             notes.append(f"The probability that {ours.label} beats {row.label} is {chance:.3f}{interval}.")
         axis.axvline(0.5, color="0.5", linewidth=0.6)
-        self._add_numbers(axis, [f"{x[0]:.2f}" for _, x in found])
+        _write_at_right_edge(axis, numbers)
         return figure
 
     def sensitivity(self, key: str, by: str) -> "Figure":
-        lines = _lines_along(self._whole, key := key.removeprefix("agent."))
-        values = sorted({tick for line in lines.values() for tick in line.rows})
+        """Return a figure of the score against one key, with a line for each set of rows that differ only in it.
+
+        `by` is "domain", "task" or "all", and chooses the panels. Raise UserError if no rows differ only in the key.
+        """
+        key = key.removeprefix("agent.")
+        lines = _lines_along(self._complete_rows, key)
+        ticks = sorted({tick for line in lines.values() for tick in line.rows})
         styles = lines_of(lines, {label: line.agent for label, line in lines.items()})
-        panels, handles = panels_of(self._runs, by), {}
+        panels = panels_of(self._runs, by)
         figure, axes = printed_figure(list(panels), self.width)
+        handles = {}
         for axis, envs in zip(axes, panels.values(), strict=True):
-            for label, (agent, points) in lines.items():
-                places = [index for index, value in enumerate(values) if value in points]
-                rows = [points[values[index]] for index in places]
-                tasks = ([x for env, x in self._scores[row.label].items() if env in envs] for row in rows)
-                value, low, high = np.transpose(list(map(STATISTICS[self.statistic], tasks)))
-                row = Row(label, [], styles[label], all(row.faded for row in rows), agent=agent)
-                draw_band(axis, row, places, low, high)
-                handles[label] = axis.plot(places, value, marker="o", markersize=2.5, **line_style(row, self.rows))[0]
-            axis.set_xticks(range(len(values)), [plain(tick.text) for tick in values])
+            for label, line in lines.items():
+                # The drawing functions take a row, so a row with no runs stands for the whole line.
+                is_faded = all(row.faded for row in line.rows.values())
+                line_row = Row(label, [], styles[label], is_faded, line.agent)
+                rows_by_place = {place: line.rows[tick] for place, tick in enumerate(ticks) if tick in line.rows}
+                handles[label] = self._draw_sensitivity_line(axis, line_row, rows_by_place, envs)
+            axis.set_xticks(range(len(ticks)), [plain(tick.text) for tick in ticks])
             axis.set_ylim((None, None) if self._is_return else (-2, 102))
-        label_axes(axes, key + ", over its tuned value" * values[0].is_ratio, self._value_name)
+        x_label = f"{key}, over its tuned value" if ticks[0].is_ratio else key
+        label_axes(axes, x_label, self._statistic_name)
         add_legend(figure, handles)
-        return self._finished(figure)
+        self._add_caveats(figure)
+        return figure
+
+    def _draw_sensitivity_line(self, axis: Any, line_row: Row, rows_by_place: dict[int, Row], envs: set[str]) -> Any:
+        """Draw each row's score on `envs` at its place on the x axis, and return the line for the legend."""
+        estimates = []
+        for row in rows_by_place.values():
+            task_scores = [scores for env, scores in self._scores[row.label].items() if env in envs]
+            estimates.append(STATISTICS[self.statistic](task_scores))
+        values, lows, highs = np.transpose(estimates)
+        places = list(rows_by_place)
+        draw_band(axis, line_row, places, lows, highs)
+        return axis.plot(places, values, marker="o", markersize=2.5, **line_style(line_row, self.rows))[0]
+
+    def _task_scores(self, row: Row) -> list[np.ndarray]:
+        """Return an array of the row's scores for each task, which is the form that the statistics take."""
+        return list(self._scores[row.label].values())
+
+    def _interval_figure(self, estimates: list[tuple[Row, ValueWithInterval]], x_label: str) -> tuple["Figure", Any]:
+        """Return a figure, and its axis, that lists the rows from the top down, with each one's interval as a line."""
+        figure, (axis,) = printed_figure([self._title], self.width, height=0.6 + 0.16 * len(estimates))
+        for place, (_, (_, low, high)) in enumerate(estimates):
+            axis.plot([low, high], [place, place], color="black", linewidth=0.8, zorder=3)
+        axis.set_yticks(range(len(estimates)), [plain(agent_title(row.label)) for row, _ in estimates], size=POINTS)
+        axis.set_ylim(len(estimates) - 0.4, -0.6)
+        axis.grid(False, axis="y")
+        label_axes([axis], x_label, "")
+        self._add_caveats(figure)
+        return figure, axis
+
+    def _add_caveats(self, figure: "Figure") -> None:
+        """Add the caveats that every figure has, and notes on the rows and runs that this comparison leaves out."""
+        notes = []
+        incomplete = [row for row in self.rows if self._scores[row.label] and row not in self._complete_rows]
+        if incomplete:
+            titles = ", ".join(agent_title(row.label) for row in incomplete)
+            notes.append(f"Left out, as some tasks are missing: {titles}")
+        unscored = sum(score(run, self.phase) is None for run in self._runs)
+        if unscored:
+            notes.append(f"Runs with no score yet ({unscored}) are left out")
+        add_caveats(figure, self._runs, "\n".join(notes))
+
+
+def _highest_first(row_and_estimate: tuple[Row, ValueWithInterval]) -> float:
+    _, (value, _, _) = row_and_estimate
+    return -float(value)
+
+
+def _write_at_right_edge(axis: Any, numbers: list[str]) -> None:
+    for place, number in enumerate(numbers):
+        axis.text(1.02, place, number, transform=axis.get_yaxis_transform(), va="center", size=POINTS)
 
 
 def _lines_along(rows: list[Row], key: str) -> dict[str, _Line]:
@@ -172,9 +221,9 @@ def _lines_along(rows: list[Row], key: str) -> dict[str, _Line]:
     lines = {label: line for label, line in lines.items() if len(line.rows) > 1}
     if not lines:
         varied = sorted({setting.key for row in rows for setting in row.settings if setting.key})
-        raise UserError(
-            f"No rows differ in {key} alone. Choose --key from: {', '.join(varied) or 'none, as none vary'}."
-        )
+        if varied:
+            raise UserError(f"No rows differ in {key} alone. Choose --key from: {', '.join(varied)}.")
+        raise UserError(f"No rows differ in {key} or in any other key. Give runs that vary it, or drop --sensitivity.")
     return lines
 
 

@@ -1,4 +1,4 @@
-"""Learning curves: a panel for each domain or task, with 95% bands."""
+"""Draws learning curves, with a panel for each domain or task, and a band for each curve's 95% interval."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -17,66 +17,106 @@ from utils.storage.csv_logs import read_rows
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-BAND_RESAMPLES = 1000  # enough for a picture
+BAND_RESAMPLES = 1000  # A picture needs fewer bootstrap resamples than a table does.
 
 
 def plot_curves(rows: list[Row], by: str, width: float | None = None) -> "Figure":
-    everything = [run for row in rows for run in row.runs]
-    panels = panels_of(everything, by)
+    """Return a figure of each row's mean score against the step. `by` is "domain", "task" or "all"."""
+    all_runs = [run for row in rows for run in row.runs]
+    panels = panels_of(all_runs, by)
     figure, axes = printed_figure(list(panels), width, most=5 if by == "task" else 4)
-    changes = {run.ends["offline"] for run in everything if run.ends["online"] > run.ends["offline"] > 0}
-    handles, shading = {}, {}
+    online_starts = {run.ends["offline"] for run in all_runs if 0 < run.ends["offline"] < run.ends["online"]}
+    handles = {}
+    shading = {}
     for axis, (name, envs) in zip(axes, panels.items(), strict=True):
         for row in rows:
             runs = [run for run in row.runs if run.env in envs]
-            if runs and (name != ALL or {run.env for run in runs} == envs):
-                # An agent with no offline phase is drawn where the others' online phase starts.
-                shift = min(changes) if len(changes) == 1 and not runs[0].ends["offline"] else 0
-                handles[row.label] = _draw(axis, row, runs, shift, line_style(row, rows))
+            lacks_tasks = {run.env for run in runs} != envs
+            if not runs or (name == ALL and lacks_tasks):
+                continue
+            # An agent with no offline phase is drawn from where the others' online phase starts.
+            shift = min(online_starts) if len(online_starts) == 1 and not runs[0].ends["offline"] else 0
+            handles[row.label] = _draw_curve(axis, row, runs, shift, line_style(row, rows))
         axis.margins(x=0.02)
-        for step in changes:
+        for step in online_starts:
             shading["offline phase"] = axis.axvspan(0, step, color="black", alpha=0.05, linewidth=0, zorder=0)
-        if all(run.metric == "success" for run in everything if run.env in envs):
+        if all(run.metric == "success" for run in all_runs if run.env in envs):
             axis.set(ylim=(-0.02, 1.02), yticks=(0, 0.5, 1))
         count_in_thousands(axis, 4)
-    label_axes(axes, "step", " or ".join(dict.fromkeys(run.metric for run in everything)))
-    add_legend(figure, {row.label: handles[row.label] for row in rows if row.label in handles} | shading)
-    add_caveats(figure, everything)
+    metrics = dict.fromkeys(run.metric for run in all_runs)
+    label_axes(axes, "step", " or ".join(metrics))
+    handles_in_row_order = {row.label: handles[row.label] for row in rows if row.label in handles}
+    add_legend(figure, handles_in_row_order | shading)
+    add_caveats(figure, all_runs)
     return figure
 
 
 def with_column(rows: list[Row], column: str) -> list[Row]:
-    """The runs that log that column, with it for their scores. Pre-training is left out."""
-    known: set[str] = set()
+    """Return the rows with a column of eval.csv or train.csv in place of each run's scores.
 
-    def logged(run: Result) -> Result:
-        lines = [line for name in ("eval.csv", "train.csv") if run.folder for line in read_rows(run.folder / name)]
-        known.update(name for line in lines for name in line if name not in ("step", "phase"))
-        lines = [line for line in lines if column in known and line.get(column) and line["phase"] != "pretrain"]
-        return replace(
-            run, scores={int(x["step"]): float(x[column]) for x in lines}, metric=column, carried=frozenset()
-        )
+    Runs that don't log the column are left out, and so are the steps of pre-training. Raise UserError if no run
+    logs it.
+    """
+    logged_columns: set[str] = set()
+    new_rows = []
+    for row in rows:
+        runs = []
+        for run in row.runs:
+            log = _read_logs(run)
+            logged_columns.update(name for entry in log for name in entry if name not in ("step", "phase"))
+            values = _values_by_step(log, column) if column in logged_columns else {}
+            if values:
+                runs.append(replace(run, scores=values, metric=column, carried=frozenset()))
+        new_rows.append(replace(row, runs=runs))
+    if not any(row.runs for row in new_rows):
+        available = ", ".join(sorted(logged_columns)) or "nothing but success, in a CSV file"
+        hint = suggest(column, logged_columns) or f"They log {available}."
+        raise UserError(f"No run here logs {column}. {hint}")
+    return new_rows
 
-    rows = [replace(row, runs=[run for run in map(logged, row.runs) if run.scores]) for row in rows]
-    if not any(row.runs for row in rows):
-        near = suggest(column, known) or f"They log {', '.join(sorted(known)) or 'nothing but success, in a CSV file'}."
-        raise UserError(f"No run here logs {column}. {near}")
-    return rows
+
+def _read_logs(run: Result) -> list[dict[str, str]]:
+    """Return the entries of a run's eval.csv and train.csv. A run that came from a CSV file of scores has none."""
+    if not run.folder:
+        return []
+    return [*read_rows(run.folder / "eval.csv"), *read_rows(run.folder / "train.csv")]
 
 
-def _draw(axis: Any, row: Row, runs: list[Result], shift: int, style: dict[str, Any]) -> Any:
-    """Dotted beyond where every run has a score: there the mean is of those that are left."""
+def _values_by_step(log: list[dict[str, str]], column: str) -> dict[int, float]:
+    entries = [entry for entry in log if entry.get(column) and entry["phase"] != "pretrain"]
+    return {int(entry["step"]): float(entry[column]) for entry in entries}
+
+
+def _draw_curve(axis: Any, row: Row, runs: list[Result], shift: int, style: dict[str, Any]) -> Any:
+    """Draw the runs' mean score and its band, moved right by `shift` steps, and return the line for the legend.
+
+    After the last step at which every run has a score, the curve is dotted, and is the mean of the runs that are left.
+    """
     steps = sorted({step for run in runs for step in run.scores})
-    shared = [step for step in steps if all(step in run.scores for run in runs)]
-    tasks = list(grouped(runs, lambda run: run.env).values())
-    mean, low, high = estimate(
-        [np.array([[run.scores[step] for step in shared] for run in task]) for task in tasks], BAND_RESAMPLES
-    )
-    draw_band(axis, row, np.add(shared, shift), low, high)
-    later = {}
-    for step in steps[steps.index(shared[-1]) if shared else 0 :]:
-        left = [[run.scores[step] for run in task if step in run.scores] for task in tasks]
-        if all(left):
-            later[step + shift] = np.mean([np.mean(scores) for scores in left])
-    axis.plot(list(later), list(later.values()), **style | {"linestyle": ":"})
-    return axis.plot(np.add(shared, shift), mean, marker="o" if len(shared) < 10 else "", markersize=2, **style)[0]
+    shared_steps = [step for step in steps if all(step in run.scores for run in runs)]
+    runs_by_task = list(grouped(runs, lambda run: run.env).values())
+    scores = [_scores_at(task_runs, shared_steps) for task_runs in runs_by_task]
+    mean, low, high = estimate(scores, BAND_RESAMPLES)
+    shifted_steps = np.add(shared_steps, shift)
+    draw_band(axis, row, shifted_steps, low, high)
+
+    # The dotted part starts at the last shared step, so that it joins the rest of the curve.
+    first_dotted = steps.index(shared_steps[-1]) if shared_steps else 0
+    dotted = {}
+    for step in steps[first_dotted:]:
+        remaining = [_existing_scores(task_runs, step) for task_runs in runs_by_task]
+        if all(remaining):  # A mean that lacked a whole task would not compare with the rest of the curve.
+            dotted[step + shift] = np.mean([np.mean(task_scores) for task_scores in remaining])
+    axis.plot(list(dotted), list(dotted.values()), **(style | {"linestyle": ":"}))
+
+    marker = "o" if len(shared_steps) < 10 else ""
+    return axis.plot(shifted_steps, mean, marker=marker, markersize=2, **style)[0]
+
+
+def _scores_at(runs: list[Result], steps: list[int]) -> np.ndarray:
+    """Return the scores at steps that every run has, with shape [runs, steps]."""
+    return np.array([[run.scores[step] for step in steps] for run in runs])
+
+
+def _existing_scores(runs: list[Result], step: int) -> list[float]:
+    return [run.scores[step] for run in runs if step in run.scores]

@@ -1,4 +1,7 @@
-"""A table as terminal text, Markdown, LaTeX, CSV and HTML. In each, a name stays text."""
+"""Writes a table as terminal text, Markdown, LaTeX, CSV or HTML.
+
+Each format escapes names, so that a name is shown as it is and never read as markup or as a formula.
+"""
 
 import base64
 import csv
@@ -15,24 +18,36 @@ from utils.reports.style import agent_title, domain_title
 from utils.reports.tables import Cell, Table
 
 
-def _words(cell: Cell | None) -> tuple[str, str]:
-    """The mean, marked if runs are left out or diverged, and the interval."""
+def _cell_texts(cell: Cell | None) -> tuple[str, str]:
+    """Return a cell's mean and its interval as text. The mean has a star if any runs are left out or diverged."""
     if cell is None:
         return "", ""
-    mean, low, high = (show_score(x) if cell.is_return else f"{x:.0f}" for x in cell[:3])
-    mean = "n/a" if math.isnan(cell.mean) else mean
-    return mean + "*" * (not cell.complete), "" if math.isnan(cell.low) else f"[{low}, {high}]"
+
+    def as_number(value: float) -> str:
+        return show_score(value) if cell.is_return else f"{value:.0f}"
+
+    mean = "n/a" if math.isnan(cell.mean) else as_number(cell.mean)
+    if not cell.complete:
+        mean += "*"
+    interval = "" if math.isnan(cell.low) else f"[{as_number(cell.low)}, {as_number(cell.high)}]"
+    return mean, interval
 
 
-def _is_turned(table: Table) -> bool:
-    """Agents go down the side, unless there are more columns than fit and fewer agents than columns."""
+def _is_transposed(table: Table) -> bool:
+    """Return whether agents go across the top, as they do if there are over 5 columns and fewer agents than columns."""
     return len(table.columns) > max(len(table.rows), 5)
 
 
 def _is_best(table: Table, label: str, column: str) -> bool:
-    """As printed, so that equal numbers are treated alike. Published scores don't compete."""
-    cells = {name: row[column] for name, row in table.rows.items() if column in row and "(published)" not in name}
-    printed = {name: float(_words(x)[0].rstrip("*")) for name, x in cells.items() if not math.isnan(x.mean)}
+    """Return whether a row has the highest of two or more scores in a column. Published scores don't compete.
+
+    Scores are compared as they are printed, so that numbers which look equal are treated alike.
+    """
+    printed = {}
+    for row_label, cells in table.rows.items():
+        if column in cells and "(published)" not in row_label and not math.isnan(cells[column].mean):
+            mean, _ = _cell_texts(cells[column])
+            printed[row_label] = float(mean.rstrip("*"))
     return len(printed) > 1 and printed.get(label) == max(printed.values())
 
 
@@ -43,88 +58,136 @@ def _grid(
     heading: Callable[[str], str] | None = None,
     bold: Callable[[str], str] = str,
 ) -> list[list[str]]:
-    def cell(label: str, column: str) -> str:
-        mean, interval = _words(table.rows[label].get(column))
-        return join(bold(mean) if _is_best(table, label, column) else mean, interval).strip()
+    """Return the table as lines of cell texts, with the header first. The functions give one format's markup.
+
+    `escape` writes a row's label, and `heading` writes a column's name, which is otherwise escaped too. `join` puts a
+    mean and its interval together, and `bold` marks the best mean of a column.
+    """
+
+    def cell_text(label: str, column: str) -> str:
+        mean, interval = _cell_texts(table.rows[label].get(column))
+        if _is_best(table, label, column):
+            mean = bold(mean)
+        return join(mean, interval).strip()
 
     grid = [["agent", *map(heading or escape, table.columns)]]
-    grid += [[escape(label), *(cell(label, column) for column in table.columns)] for label in table.rows]
-    if _is_turned(table):
+    for label in table.rows:
+        grid.append([escape(label), *(cell_text(label, column) for column in table.columns)])
+    if _is_transposed(table):
         grid[0][0] = table.by
         return [list(line) for line in zip(*grid, strict=True)]
     return grid
 
 
 def _one_line(text: str) -> str:
+    """Return the text with a space in place of each control character, such as a line break."""
     return re.sub(r"[\x00-\x1f\x7f]", " ", text)
 
 
 def aligned(grid: Sequence[Sequence[str]]) -> str:
+    """Return lines of cells as text, with spaces added so that the columns line up."""
     widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in grid)
 
 
 def as_terminal(table: Table) -> str:
+    """Return the table as plain text in aligned columns, between its title and its notes."""
     body = aligned(_grid(table, _one_line, "{:>4} {}".format))
-    return "\n\n".join(filter(None, [table.title, body, "\n".join(map(_one_line, table.notes))]))
+    notes = "\n".join(map(_one_line, table.notes))
+    return "\n\n".join(part for part in (table.title, body, notes) if part)
 
 
 def as_markdown(table: Table) -> str:
+    """Return the table in Markdown, between its title and its notes."""
+
     def escape(text: str) -> str:
         return re.sub(r"[\\`*_\[\]<>|&~$]", r"\\\g<0>", _one_line(text))
 
     header, *lines = _grid(table, escape, lambda mean, interval: f"{escape(mean)} {interval}")
-    body = "\n".join(f"| {' | '.join(line)} |" for line in [header, ["---"] * len(header), *lines])
+    rule = ["---"] * len(header)
+    body = "\n".join(f"| {' | '.join(line)} |" for line in [header, rule, *lines])
     return "\n\n".join([table.title, body, *map(escape, table.notes)])
 
 
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "×": r"$\times$"}
-_LATEX |= {char: f"\\{char}" for char in "&%$#_{}"} | {char: f"${char}$" for char in "<>|"} | {"[": "{[}", "*": "{*}"}
+_LATEX_ESCAPES = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "×": r"$\times$",
+    # At the start of a line, LaTeX would read either of these two as an option of the line break before it.
+    "[": "{[}",
+    "*": "{*}",
+}
+_LATEX_ESCAPES |= {char: f"\\{char}" for char in "&%$#_{}"}
+_LATEX_ESCAPES |= {char: f"${char}$" for char in "<>|"}
 
 
-def _greek(letter: re.Match[str]) -> str:
+def _greek_letter_in_latex(letter: re.Match[str]) -> str:
+    # Unicode's name for λ is "GREEK SMALL LETTER LAMDA", and LaTeX has no command for omicron.
     name = unicodedata.name(letter[0]).split()[-1].lower().replace("lamda", "lambda")
     return "o" if name == "omicron" else f"$\\{name}$"
 
 
-def as_latex(table: Table) -> str:
-    """With the paper's names, and each column's best in bold. With many columns, a cell takes two lines."""
-    is_narrow = len(table.rows if _is_turned(table) else table.columns) > 4
+def _escape_latex(text: str) -> str:
+    escaped = _one_line(text).translate(str.maketrans(_LATEX_ESCAPES))
+    return re.sub("[α-ω]", _greek_letter_in_latex, escaped)
 
-    def escape(text: str) -> str:
-        return re.sub("[α-ω]", _greek, _one_line(text).translate(str.maketrans(_LATEX)))
+
+def as_latex(table: Table) -> str:
+    """Return the table as a LaTeX tabular, with the paper's names for agents and each column's best score in bold.
+
+    With more than four columns of scores, each interval goes under its mean, so that the table fits on a page.
+    """
+    is_transposed = _is_transposed(table)
+    score_columns = len(table.rows) if is_transposed else len(table.columns)
+    has_narrow_cells = score_columns > 4
 
     def join(mean: str, interval: str) -> str:
-        if interval and is_narrow:
+        if not interval:
+            return mean
+        if has_narrow_cells:
             return rf"\begin{{tabular}}[t]{{@{{}}c@{{}}}}{mean}\\[-1ex]{{\tiny {interval}}}\end{{tabular}}"
-        return rf"{mean} {{\scriptsize {interval}}}" if interval else mean
+        return rf"{mean} {{\scriptsize {interval}}}"
 
     def heading(name: str) -> str:
-        stacked = escape(domain_title(name)).replace("-", r"\\", 1)
-        return (
-            rf"{{\tiny\shortstack{{{stacked}}}}}" if is_narrow and not _is_turned(table) else escape(domain_title(name))
-        )
+        title = _escape_latex(domain_title(name))
+        if has_narrow_cells and not is_transposed:
+            on_two_lines = title.replace("-", r"\\", 1)
+            return rf"{{\tiny\shortstack{{{on_two_lines}}}}}"
+        return title
 
-    grid = _grid(table, lambda label: escape(agent_title(label)), join, heading, bold=r"\textbf{{{}}}".format)
+    grid = _grid(table, lambda label: _escape_latex(agent_title(label)), join, heading, bold=r"\textbf{{{}}}".format)
     header, *lines = (" & ".join(line) + r" \\" for line in grid)
     comments = [f"% {_one_line(text)}" for text in (f"{table.title}. It needs the booktabs package.", *table.notes)]
-    start = rf"\begin{{tabular}}{{l{('@{ }c' if is_narrow else 'c') * (len(grid[0]) - 1)}}}"
+    column_format = "@{ }c" if has_narrow_cells else "c"
+    start = rf"\begin{{tabular}}{{l{column_format * score_columns}}}"
     return "\n".join([*comments, start, r"\toprule", header, r"\midrule", *lines, r"\bottomrule", r"\end{tabular}"])
 
 
 def csv_text(lines: Iterable[Sequence[str]]) -> str:
+    """Return lines of cells as CSV text, with no line break at the end."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(lines)
     return text.getvalue().removesuffix("\n")
 
 
+def _csv_number(value: float, is_return: bool) -> str:
+    if math.isnan(value):
+        return ""
+    if not is_return:
+        value = round(value, 3)
+    return f"{value:g}"
+
+
 def as_csv(table: Table) -> str:
+    """Return the table as CSV text, with a line for each cell. The title and the notes are left out."""
     lines = [["agent", table.by, "success", "low", "high"]]
     for label, cells in table.rows.items():
-        for name in filter(cells.__contains__, table.columns):
-            cell = cells[name]
-            numbers = ["" if math.isnan(x) else f"{x if cell.is_return else round(x, 3):g}" for x in cell[:3]]
-            lines.append([as_text(label), as_text(name), *numbers])
+        for column in table.columns:
+            if column in cells:
+                cell = cells[column]
+                numbers = [_csv_number(value, cell.is_return) for value in (cell.mean, cell.low, cell.high)]
+                lines.append([as_text(label), as_text(column), *numbers])
     return csv_text(lines)
 
 
@@ -139,30 +202,38 @@ tr:hover { background: #f4f6f8; } small { font-size: 75%; }
 """
 
 
+def _html_elements(tag: str, contents: Iterable[str]) -> str:
+    """Return one element with this tag for each of `contents`, which must already be escaped."""
+    return "".join(f"<{tag}>{content}</{tag}>" for content in contents)
+
+
 def _html_grid(grid: Sequence[Sequence[str]]) -> str:
-    header = "".join(f"<th>{cell}</th>" for cell in grid[0])
-    body = "".join(f"<tr>{''.join(f'<td>{cell}</td>' for cell in line)}</tr>\n" for line in grid[1:])
+    header = _html_elements("th", grid[0])
+    body = "".join(f"<tr>{_html_elements('td', line)}</tr>\n" for line in grid[1:])
     return f'<div class="scroll"><table><tr>{header}</tr>\n{body}</table></div>'
 
 
 def _html_notes(notes: list[str]) -> str:
-    return f"<ul>{''.join(f'<li>{html.escape(note)}</li>' for note in notes)}</ul>"
+    return f"<ul>{_html_elements('li', map(html.escape, notes))}</ul>"
 
 
 def as_page(tables: list[Table], curves: bytes, best: Sequence[Sequence[str]], notes: list[str]) -> str:
-    """One file, with no script and nothing to fetch."""
+    """Return the report as one HTML page, which has no script and fetches nothing.
+
+    `curves` is a PNG image. `best` is a header followed by a tuning sweep's best values, if there are any.
+    """
     parts = ["<h1>QAM report</h1>", _html_notes(notes)]
     for table in tables:
         grid = _html_grid(_grid(table, html.escape, "{} <small>{}</small>".format)) + _html_notes(table.notes)
-        parts.append(
-            f"<details><summary>By task</summary>{grid}</details>"
-            if table.by == "task"
-            else f"<h2>{table.title}</h2>{grid}"
-        )
+        if table.by == "task":
+            parts.append(f"<details><summary>By task</summary>{grid}</details>")
+        else:
+            parts.append(f"<h2>{table.title}</h2>{grid}")
     picture = f"data:image/png;base64,{base64.b64encode(curves).decode()}"
     parts.append(f'<h2>Learning curves</h2><img alt="Learning curves" src="{picture}">')
-    if best[1:]:
-        parts += ["<h2>Best values</h2>", _html_grid([[html.escape(cell) for cell in line] for line in best])]
+    if len(best) > 1:
+        escaped = [list(map(html.escape, line)) for line in best]
+        parts += ["<h2>Best values</h2>", _html_grid(escaped)]
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>QAM report</title>'
     body = "\n".join(parts)
     return (

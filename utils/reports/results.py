@@ -1,4 +1,4 @@
-"""Reading what runs scored."""
+"""Reads the scores of runs, from run folders or from a CSV file."""
 
 import csv
 import math
@@ -22,26 +22,31 @@ from utils.settings.task_setup import stored_spaces
 from utils.storage.csv_logs import read_rows
 from utils.storage.run_records import find_runs, mujoco_versions, read_record, read_status, unrecorded_keys
 
-COLUMNS = ("agent", "env", "run", "step", "success")
+COLUMNS = ("agent", "env", "run", "step", "success")  # The columns that a CSV file of scores must have.
+
+# For a run in each of these states, the reason that a report gives if the run lacks a score.
+_REASON_FOR_NO_SCORE = {"running": "unfinished", "stopped": "unfinished", "finished": "not evaluated"}
+# This matches a separator before exactly three digits, as in 1,000,000 or 1.000.000, but not in 1.000E+06.
+_THOUSANDS_SEPARATOR = re.compile(r"[,.\s'](?=\d{3}(\D|$))(?!\d*[eE])")
 
 
 @dataclass
 class Result:
-    """One run."""
+    """The scores of one run, and what a report needs to know to group it with others."""
 
     agent: str
     env: str
     seed: str
-    scores: dict[int, float]  # by step
-    ends: dict[str, int]  # each phase's last step; 0 if it has no offline phase
-    metric: str = "success"
-    state: str = "unfinished"  # why it might lack a score
-    settings: dict[str, Any] = field(default_factory=dict)  # all that can change its learning, but seed and task
-    paper: dict[str, Any] = field(default_factory=dict)  # the paper's value of each setting that departs from it
-    tuned_as: str = ""
-    repeat: int = 0  # how many times --fresh has started it over
-    folder: Path | None = field(default=None, kw_only=True)
-    carried: frozenset[int] = frozenset()  # the steps whose scores stand in for those that it diverged before
+    scores: dict[int, float]  # The score at each step at which the run was evaluated.
+    ends: dict[str, int]  # The last step of the "offline" and "online" phases. With no offline phase, the first is 0.
+    metric: str = "success"  # What the scores measure: "success" (from 0 to 1), "return", or a logged column.
+    state: str = "unfinished"  # The reason to give if the run lacks a score.
+    settings: dict[str, Any] = field(default_factory=dict)  # All that can change its learning, except seed and task.
+    paper: dict[str, Any] = field(default_factory=dict)  # The paper's value of each setting in which the run differs.
+    tuned_as: str = ""  # The agent whose tuned values the run takes, and whose published scores it is compared with.
+    repeat: int = 0  # How many times --fresh has started the run over.
+    folder: Path | None = field(default=None, kw_only=True)  # It is None for a run from a CSV file.
+    carried: frozenset[int] = frozenset()  # The steps that a diverged run never reached, which have stand-in scores.
 
     @property
     def domain(self) -> str:
@@ -50,70 +55,112 @@ class Result:
 
 @cache
 def split_env(env: str) -> tuple[str, str]:
-    """The domain, and the task's short name."""
+    """Return an environment's domain and its task's short name. If it has no domain, both are its own name."""
     try:
         task = parse_task(env)
     except UserError:
         return env, env
-    return (task.domain, f"{task.domain}-task{task.number}") if task.domain else (env, env)
+    if not task.domain:
+        return env, env
+    return task.domain, f"{task.domain}-task{task.number}"
 
 
 def read_results(paths: list[Path], offline_steps: int | None, notes: list[str]) -> list[Result]:
+    """Return each distinct run in the given folders and CSV files, and append what the user should know to `notes`.
+
+    `offline_steps` is the step at which the offline phase of a CSV file's runs ends. If it is None, it is guessed.
+    Raise UserError if a path doesn't exist, if a CSV file is not valid, or if there are no runs.
+    """
     results: list[Result] = []
     for path in paths:
         if not path.exists():
             raise UserError(f"There is nothing at {path}. Give a folder of runs, or a CSV file.")
-        results += _read_folders(path, notes) if path.is_dir() else _read_csv(path, offline_steps, notes)
+        if path.is_dir():
+            results += _read_folders(path, notes)
+        else:
+            results += _read_csv(path, offline_steps, notes)
+    _unify_agent_spellings(results)
+    _fill_in_zero_success(results)
+    results = _without_duplicates(results, notes)
+    if not results:
+        message = f"No run with evaluations is in {', '.join(map(str, paths))}. Check the path."
+        raise UserError(f"{message} {notes[0]}" if notes else message)
+    other_physics = Counter(run.settings["mujoco"] for run in results if "mujoco" in run.settings)
+    if other_physics:
+        counts = ", ".join(f"{count} under MuJoCo {version}" for version, count in other_physics.items())
+        notes.append(f"Runs with other physics than OGBench's data, whose scores are not its benchmark's: {counts}.")
+    return results
+
+
+def _unify_agent_spellings(results: list[Result]) -> None:
+    """Respell the agents of runs from CSV files as the run folders do, or else as the first CSV file does."""
     spellings: dict[str, str] = {}
-    for run in sorted(results, key=lambda run: not run.folder):
-        first = spellings.setdefault(canonical_name(run.agent), run.agent)
-        run.agent = run.agent if run.folder else first
-    # An environment may name `success` only when it succeeds, and then a run that never did has no such column.
-    with_success = {run.env for run in results if run.metric == "success" and run.scores}
-    for run in (run for run in results if run.env in with_success and run.metric != "success"):
-        run.metric, run.scores = "success", dict.fromkeys(run.scores, 0.0)
-    # The same run, kept in two places or given twice, is one sample and not two.
+    for run in results:
+        if run.folder:
+            spellings.setdefault(canonical_name(run.agent), run.agent)
+    for run in results:
+        if not run.folder:
+            run.agent = spellings.setdefault(canonical_name(run.agent), run.agent)
+
+
+def _fill_in_zero_success(results: list[Result]) -> None:
+    """Give a success rate of 0 to each run that logged none, if another run in the same environment logged one.
+
+    An environment may report `success` only when it succeeds. A run that never succeeded then has no such column.
+    """
+    envs_with_success = {run.env for run in results if run.metric == "success" and run.scores}
+    for run in results:
+        if run.env in envs_with_success and run.metric != "success":
+            run.metric = "success"
+            run.scores = dict.fromkeys(run.scores, 0.0)
+
+
+def _without_duplicates(results: list[Result], notes: list[str]) -> list[Result]:
+    """Return each run once, in sorted order. A run that is kept in two places or given twice is still one sample."""
     distinct = {}
-    for result in sorted(results, key=lambda result: (result.repeat, len(result.scores))):
-        distinct[result.agent, result.env, result.seed, digest(result.settings)] = result
+    # A later entry replaces an earlier one, so the newest restart is kept, and then the copy with the most scores.
+    for run in sorted(results, key=lambda run: (run.repeat, len(run.scores))):
+        distinct[run.agent, run.env, run.seed, digest(run.settings)] = run
     if len(distinct) < len(results):
         notes.append(f"{len(results) - len(distinct)} runs repeat another's settings and seed, and are counted once.")
-        notes += ["Where --fresh started a run over, the newest counts."] * any(run.repeat for run in results)
-    if not distinct:
-        raise UserError(
-            " ".join([f"No run with evaluations is in {', '.join(map(str, paths))}. Check the path.", *notes[:1]])
-        )
-    if others := Counter(run.settings["mujoco"] for run in distinct.values() if "mujoco" in run.settings):
-        counts = ", ".join(f"{count} under MuJoCo {version}" for version, count in others.items())
-        notes.append(f"Runs with other physics than OGBench's data, whose scores are not its benchmark's: {counts}.")
+        if any(run.repeat for run in results):
+            notes.append("Where --fresh started a run over, the newest counts.")
     return [distinct[key] for key in sorted(distinct)]
 
 
 def with_diverged_counted(results: list[Result]) -> list[Result]:
-    """Each diverged run keeps its last score to its end, as leaving it out would flatter an unstable method.
+    """Return the runs, with each diverged run's last score repeated up to the step at which it should have ended.
 
-    One with no score counts as 0. A return of 0 may be the best there is, so there it takes the task's lowest.
+    Leaving such a run out would flatter an unstable method. A run that diverged before its first evaluation counts as
+    a success rate of 0. A return of 0 may be the best there is, so for returns it takes the lowest seen on its task.
     """
-    steps: dict[str, set[int]] = defaultdict(set)
-    lowest: dict[str, float] = {}
+    steps_by_agent: dict[str, set[int]] = defaultdict(set)
+    lowest_by_env: dict[str, float] = {}
     for run in results:
-        steps[run.agent] |= run.scores.keys()
+        steps_by_agent[run.agent] |= run.scores.keys()
         if run.scores:
-            worst = 0.0 if run.metric == "success" else min(run.scores.values())
-            lowest[run.env] = min(worst, lowest.get(run.env, worst))
+            lowest = 0.0 if run.metric == "success" else min(run.scores.values())
+            lowest_by_env[run.env] = min(lowest, lowest_by_env.get(run.env, lowest))
 
-    def counted(run: Result) -> Result:
-        last = max(run.scores, default=0)
-        score = run.scores.get(last, lowest.get(run.env, 0.0 if run.metric == "success" else None))
-        if score is None:
-            return run
-        later = {step for step in steps[run.agent] | set(run.ends.values()) if last < step <= run.ends["online"]}
-        return replace(run, scores=run.scores | dict.fromkeys(later, score), carried=frozenset(later))
+    def with_score_carried(run: Result) -> Result:
+        last_step = max(run.scores, default=0)
+        if run.scores:
+            score = run.scores[last_step]
+        elif run.env in lowest_by_env:
+            score = lowest_by_env[run.env]
+        elif run.metric == "success":
+            score = 0.0
+        else:
+            return run  # No run has a return on this task, so there is none to give it.
+        steps = steps_by_agent[run.agent] | set(run.ends.values())
+        missed_steps = {step for step in steps if last_step < step <= run.ends["online"]}
+        return replace(run, scores=run.scores | dict.fromkeys(missed_steps, score), carried=frozenset(missed_steps))
 
-    return [counted(run) if run.state == "diverged" else run for run in results]
+    return [with_score_carried(run) if run.state == "diverged" else run for run in results]
 
 
 def _read_folders(root: Path, notes: list[str]) -> list[Result]:
+    """Return every run below `root`. A run that can't be read is left out, with a note."""
     results = []
     for folder in find_runs(root):
         try:
@@ -126,101 +173,139 @@ def _read_folders(root: Path, notes: list[str]) -> list[Result]:
 
 
 def _read_folder(folder: Path) -> Result:
-    record, rows = read_record(folder), read_rows(folder / "eval.csv")
-    config, data = record["config"], record["data"]
-    metric = "success" if ("success" in rows[0] if rows else config["task"]) else "return"
-    settings = {name: value for name, value in record["identity"].items() if name not in ("env", "seed")}
-    settings |= {
-        name: settings[name].partition(SEED_MARK)[0] for name in ("init_from", "pretrained") if name in settings
-    }
-    settings |= {
-        "code": digest(settings["code"])[:6],
-        "data": data["checksum"][:6],
-        "dataset": _data_label(config, data),
-    }
-    if not config["task"]:
-        settings.setdefault("action_bounds", list(stored_spaces(data).bounds))
-    settings["online_steps"] = config["online_steps"]
-    paper = {name: both["paper"] for name, both in record["departures"].items()}
-    paper |= {name: "" for name in ("init_from", "pretrained") if name in settings}
-    if record["earlier_agents"]:
-        settings["changed_at_step"], paper["changed_at_step"] = [era["until"] for era in record["earlier_agents"]], ""
-    if data["generated"]:
-        paper["dataset"] = "official"
-    if has_other_physics(versions := mujoco_versions(record)):
-        settings["mujoco"], paper["mujoco"] = "+".join(versions), REFERENCE
-    settings |= unrecorded_keys(record)
-    paper |= {name: "" for name in unrecorded_keys(record) if name in NOT_THE_PAPERS}
+    record = read_record(folder)
+    evaluations = read_rows(folder / "eval.csv")
+    config = record["config"]
+    # Before a run's first evaluation, only an OGBench task is known to measure success.
+    has_success = "success" in evaluations[0] if evaluations else bool(config["task"])
+    metric = "success" if has_success else "return"
+    settings = _settings_of(record)
+    paper = _paper_values_of(record, settings)
     state = read_status(folder)["state"]
+    scores = {}
+    for evaluation in evaluations:
+        text = evaluation[metric]
+        if has_success and not text:  # Some environments report `success` only when they succeed.
+            text = "0"
+        scores[int(evaluation["step"])] = float(text)
     return Result(
         agent=record["agent"]["name"],
         env=config["env"],
         seed=str(config["seed"]),
-        scores={int(row["step"]): float(row[metric] or "0" * (metric == "success")) for row in rows},
+        scores=scores,
         ends={"offline": config["offline_steps"], "online": config["offline_steps"] + config["online_steps"]},
         metric=metric,
-        state={"running": "unfinished", "stopped": "unfinished", "finished": "not evaluated"}.get(state, state),
+        state=_REASON_FOR_NO_SCORE.get(state, state),
         settings=settings,
-        paper={name: value for name, value in paper.items() if name in settings},
+        paper=paper,
         tuned_as=record["agent"]["tuned_as"],
         repeat=record.get("repeat", 0),
         folder=folder,
     )
 
 
-def _data_label(config: dict[str, Any], data: dict[str, Any]) -> str:
+def _settings_of(record: dict[str, Any]) -> dict[str, Any]:
+    """Return, from a run's config.json, everything that can change how it learns, except its seed and task."""
+    config = record["config"]
+    data = record["data"]
+    settings = {name: value for name, value in record["identity"].items() if name not in ("env", "seed")}
+    for name in ("init_from", "pretrained"):
+        if name in settings:  # Runs that start from different seeds of the same experiment belong in one row.
+            settings[name] = settings[name].partition(SEED_MARK)[0]
+    # Six characters of a hash are enough to tell rows apart, and are short enough for a label.
+    settings["code"] = digest(settings["code"])[:6]
+    settings["data"] = data["checksum"][:6]
     if data["generated"]:
-        return f"generated-{data['generated']['episodes']}"
-    return Path(config["dataset"]).name
+        settings["dataset"] = f"generated-{data['generated']['episodes']}"
+    else:
+        settings["dataset"] = Path(config["dataset"]).name
+    if not config["task"]:
+        settings.setdefault("action_bounds", list(stored_spaces(data).bounds))
+    settings["online_steps"] = config["online_steps"]
+    if record["earlier_agents"]:
+        settings["changed_at_step"] = [earlier["until"] for earlier in record["earlier_agents"]]
+    versions = mujoco_versions(record)
+    if has_other_physics(versions):
+        settings["mujoco"] = "+".join(versions)
+    return settings | unrecorded_keys(record)
 
 
-def _step(text: str) -> int:
-    number = float(re.sub(r"[,.\s'](?=\d{3}(\D|$))(?!\d*[eE])", "", text).replace(",", "."))
+def _paper_values_of(record: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the paper's value of each of a run's `settings` that departs from it, or "" where none is recorded."""
+    paper = {name: departure["paper"] for name, departure in record["departures"].items()}
+    # A run has any of these four settings only if it departs from the paper in it, so the last line drops the others.
+    paper |= {"init_from": "", "pretrained": "", "changed_at_step": "", "mujoco": REFERENCE}
+    if record["data"]["generated"]:
+        paper["dataset"] = "official"
+    paper |= {name: "" for name in unrecorded_keys(record) if name in NOT_THE_PAPERS}
+    return {name: value for name, value in paper.items() if name in settings}
+
+
+def _read_csv(path: Path, offline_steps: int | None, notes: list[str]) -> list[Result]:
+    """Return the runs in a CSV file of scores. The file doesn't say where phases end, so that is inferred."""
+    scores_by_run = _read_csv_scores(path)
+    last_steps: dict[str, int] = defaultdict(int)  # The last step at which each agent has a score.
+    for (agent, _, _), scores in scores_by_run.items():
+        last_steps[agent] = max(last_steps[agent], max(scores, default=0))
+    if offline_steps is None:
+        offline_steps = min(OFFLINE_STEPS, max(last_steps.values(), default=0))
+        notes.append(f"{path.name}: the offline phase is taken to end at step {offline_steps:,} (--offline_steps).")
+    # An online-only agent counts its steps from the start of the online phase, so they don't compare with the others'.
+    online_end = max(
+        (step for agent, step in last_steps.items() if canonical_name(agent) not in ONLINE_ONLY), default=0
+    )
+    results = []
+    for (agent, env, run), scores in scores_by_run.items():
+        name = canonical_name(agent)
+        if name in ONLINE_ONLY:
+            ends = {"offline": 0, "online": last_steps[agent]}
+        else:
+            ends = {"offline": offline_steps, "online": online_end}
+        results.append(Result(agent, env, run, scores, ends, tuned_as=name))
+    return results
+
+
+def _read_csv_scores(path: Path) -> dict[tuple[str, str, str], dict[int, float]]:
+    """Return the success rate at each step, for each (agent, env, run) in a CSV file."""
+    scores_by_run: dict[tuple[str, str, str], dict[int, float]] = defaultdict(dict)
+    # A large file repeats the same few numbers, so each is parsed only once.
+    parse_step = cache(_parse_step)
+    parse_success = cache(_parse_success)
+    # A built-in agent gets its usual spelling. Any other agent keeps the first spelling in the file.
+    spellings = {name: name for name in (*PAPER_AGENTS, *LATER_AGENTS)}
+    for line, (agent, env, run, step_text, success_text) in read_table(path, COLUMNS):
+        agent = spellings.setdefault(canonical_name(agent), agent)
+        scores = scores_by_run[agent, env, run]  # This adds the run, so that it is reported even if it has no score.
+        if not success_text:
+            continue
+        try:
+            step = parse_step(step_text)
+            success = parse_success(success_text)
+        except (ValueError, OverflowError):
+            raise UserError(
+                f"{path}, line {line}: step {step_text!r} or success {success_text!r} is not valid. "
+                "Give the step as a whole number, and the success as 0 to 1 or as 0% to 100%."
+            ) from None
+        if not (agent and env and run):
+            raise UserError(f"{path}, line {line}: its agent, env or run is empty. Fill them in on every row.")
+        if scores.setdefault(step, success) != success:
+            raise UserError(f"{path}, line {line}: a second score for this run and step. Give each run its own name.")
+    return scores_by_run
+
+
+def _parse_step(text: str) -> int:
+    """Return a step as a spreadsheet may write it, such as "1,000,000" or "1.00E+06". Raise ValueError if not whole."""
+    number = float(_THOUSANDS_SEPARATOR.sub("", text).replace(",", "."))
     if number != int(number):
         raise ValueError
     return int(number)
 
 
-def _share(text: str) -> float:
-    share = float(text.removesuffix("%").replace(",", ".")) / (100 if text.endswith("%") else 1)
-    if not 0 <= share <= 1 or math.isnan(share):
+def _parse_success(text: str) -> float:
+    """Return a success rate that is written as "0.25", "0,25" or "25%". Raise ValueError unless it is from 0 to 1."""
+    success = float(text.removesuffix("%").replace(",", "."))
+    if text.endswith("%"):
+        success /= 100
+    if not 0 <= success <= 1 or math.isnan(success):
         raise ValueError
-    return share
-
-
-def _read_csv(path: Path, offline_steps: int | None, notes: list[str]) -> list[Result]:
-    runs: dict[tuple[str, ...], dict[int, float]] = defaultdict(dict)
-    step_of, share_of = cache(_step), cache(_share)
-    spellings = {name: name for name in (*PAPER_AGENTS, *LATER_AGENTS)}  # of any other agent, the first counts
-    for line, (agent, env, run, step, success) in read_table(path, COLUMNS):
-        agent = spellings.setdefault(canonical_name(agent), agent)
-        try:
-            scores = runs[agent, env, run]
-            if not success:
-                continue
-            number, share = step_of(step), share_of(success)
-        except (ValueError, OverflowError):
-            raise UserError(
-                f"{path}, line {line}: step {step!r}, success {success!r}. Give a whole step, and 0 to 1 or 0% to 100%."
-            ) from None
-        if not (agent and env and run):
-            raise UserError(f"{path}, line {line}: its agent, env or run is empty. Fill them in on every row.")
-        if scores.setdefault(number, share) != share:
-            raise UserError(f"{path}, line {line}: a second score for this run and step. Give each run its own name.")
-    last: dict[str, int] = defaultdict(int)
-    for (agent, *_), scores in runs.items():
-        last[agent] = max(last[agent], *scores, 0)
-    if offline_steps is None:
-        offline_steps = min(OFFLINE_STEPS, max(last.values(), default=0))
-        notes.append(f"{path.name}: the offline phase is taken to end at step {offline_steps:,} (--offline_steps).")
-    results = []
-    for (agent, env, run), scores in runs.items():
-        name = canonical_name(agent)
-        ends = {"offline": 0, "online": last[agent]}
-        if name not in ONLINE_ONLY:
-            ends = {
-                "offline": offline_steps,
-                "online": max(x for a, x in last.items() if canonical_name(a) not in ONLINE_ONLY),
-            }
-        results.append(Result(agent, env, run, scores, ends, tuned_as=name))
-    return results
+    return success

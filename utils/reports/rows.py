@@ -1,5 +1,9 @@
-"""Sorting runs into rows. Only runs that differ in nothing but seed and task share one."""
+"""Groups runs into the rows of a report. Runs share a row only if they differ in nothing but seed and task.
 
+A run "departs" from the paper in a setting if its value is not the one that the paper used.
+"""
+
+import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -15,15 +19,18 @@ from utils.reports.style import COLOURS, LineStyle, lines_of
 from utils.settings.equivalent_agents import EquivalentAgents
 
 T = TypeVar("T")
+# A naming takes a run and a setting's name. It returns what the run's row shows of that setting, or None for nothing.
 Naming = Callable[[Result, str], RowSetting | None]
 
 
 @dataclass
 class Row:
-    label: str
+    """The runs that differ only in seed and task. They make one row of a table, or one line of a figure."""
+
+    label: str  # The name that the report shows, such as "qam (inv_temp=3)".
     runs: list[Result]
     line: LineStyle = LineStyle(COLOURS[0], "-")
-    faded: bool = False  # as others are highlighted
+    faded: bool = False  # Whether figures draw it faintly, because other rows are highlighted.
     agent: str = ""  # The agent's name, without any settings.
     settings: tuple[RowSetting, ...] = ()  # The settings that distinguish this row from others.
 
@@ -33,75 +40,133 @@ class Row:
 
 
 def grouped(items: Iterable[T], key: Callable[[T], Any]) -> dict[Any, list[T]]:
+    """Return a list of items for each value of `key(item)`, in the order in which they first appear."""
     groups = defaultdict(list)
     for item in items:
         groups[key(item)].append(item)
     return groups
 
 
+def make_rows(results: list[Result], phase: str) -> list[Row]:
+    """Return the runs grouped into labelled rows, with the paper's agents first and in the paper's order."""
+    # The length of the online phase can't change a score at the end of the offline phase.
+    ignored = {"online_steps"} if phase == "offline" else set()
+    rows = []
+    for agent_runs in grouped(results, lambda run: run.agent).values():
+        rows += _rows_of_agent(agent_runs, results, ignored)
+    lines = lines_of([row.label for row in rows], {row.label: row.agent for row in rows})
+    return sorted((replace(row, line=lines[row.label]) for row in rows), key=_row_order)
+
+
+def _rows_of_agent(agent_runs: list[Result], all_runs: list[Result], ignored: set[str]) -> list[Row]:
+    namings = _choose_namings(agent_runs, all_runs, ignored)
+    rows = []
+    for similar_runs in _group_by_settings(agent_runs, namings).values():
+        # Runs can still differ where none departs from the paper: in the data file, or in a default that changed.
+        still_varying = sorted(_varying_within_a_domain(similar_runs) - ignored)
+        further_namings: dict[str, Naming] = dict.fromkeys(still_varying, _by_value)
+        for further_settings, row_runs in _group_by_settings(similar_runs, further_namings).items():
+            settings = [_setting_of_row(row_runs, agent_runs, name, naming) for name, naming in namings.items()]
+            rows.append(_new_row(row_runs, _without_none(settings) + further_settings))
+    return rows
+
+
+def _new_row(runs: list[Result], settings: tuple[RowSetting, ...]) -> Row:
+    # An agent's name from a CSV file can hold settings of its own, as "qam_edit (3x tau)" does.
+    agent, settings_in_name = parse_name(runs[0].agent)
+    return Row(make_label(runs[0].agent, settings), runs, agent=agent, settings=settings_in_name + settings)
+
+
 def _by_value(run: Result, name: str) -> RowSetting | None:
-    return value_setting(name.removeprefix("agent."), show(run.settings[name])) if name in run.settings else None
+    """Name a setting by its value, if the run has that setting."""
+    if name not in run.settings:
+        return None
+    return value_setting(name.removeprefix("agent."), show(run.settings[name]))
 
 
 def _by_departure(run: Result, name: str) -> RowSetting | None:
+    """Name a setting by its value, but only if that value departs from the paper."""
     return _by_value(run, name) if name in run.paper else None
 
 
 def _by_ratio(run: Result, name: str) -> RowSetting | None:
-    if name not in run.paper or not isinstance(run.paper[name], float) or not 0 < run.paper[name] < float("inf"):
+    """Name a departure by its ratio to the paper's tuned value, if that is a positive, finite float."""
+    tuned = run.paper.get(name)
+    if not isinstance(tuned, float) or not 0 < tuned < math.inf:
         return _by_departure(run, name)
-    return ratio_setting(name.removeprefix("agent."), f"{run.settings[name] / run.paper[name]:.6g}")
+    return ratio_setting(name.removeprefix("agent."), f"{run.settings[name] / tuned:.6g}")
 
 
-def _naming(runs: list[Result], name: str) -> Naming:
-    """Tuned values differ by domain. A grid has the same value on each, a sensitivity study the same ratio."""
-    return min((_by_departure, _by_value, _by_ratio), key=lambda naming: len({naming(run, name) for run in runs}))
+def _count_groups(runs: list[Result], name: str, naming: Naming) -> int:
+    """Return the number of groups into which a naming of one setting splits the runs."""
+    return len({naming(run, name) for run in runs})
 
 
-def make_rows(results: list[Result], phase: str) -> list[Row]:
-    ignored = {"online_steps"} if phase == "offline" else set()
-    rows = []
-    for agent, runs in grouped(results, lambda run: run.agent).items():
-        names = sorted({name for run in results for name in run.paper} - ignored)
+def _naming_with_fewest_rows(runs: list[Result], name: str) -> Naming:
+    """Return the naming of a setting that best lines the runs up across domains.
+
+    Tuned values differ by domain. A grid search has the same values on every domain, whereas a sensitivity study has
+    the same ratios to the tuned value.
+    """
+    return min((_by_departure, _by_value, _by_ratio), key=lambda naming: _count_groups(runs, name, naming))
+
+
+def _choose_namings(agent_runs: list[Result], all_runs: list[Result], ignored: set[str]) -> dict[str, Naming]:
+    """Return the naming of each setting that the labels of one agent's rows must show."""
+    departures = {name for run in all_runs for name in run.paper}
+    namings = {}
+    for name in sorted(departures - ignored):
         # A setting of the run, such as its data, is also named where it differs from another agent's.
-        peers = {name: runs if name.startswith("agent.") else results for name in names}
-        namings = {
-            name: _naming(runs, name) for name in names if len({_by_departure(x, name) for x in peers[name]}) > 1
-        }
-        namings = {name: how for name, how in namings.items() if len({how(x, name) for x in peers[name]}) > 1}
-        namings |= {"code": _by_value} if len({run.settings.get("code") for run in runs}) > 1 else {}
-        for alike in grouped(runs, lambda run: _words(run, namings)).values():  # noqa: B023
-            # What is left can differ though no run departs from the paper: the data file, or a default that changed.
-            hidden = sorted(_varying_within_a_domain(alike) - ignored)
-            for more, same in grouped(alike, lambda run: _words(run, dict.fromkeys(hidden, _by_value))).items():  # noqa: B023
-                words = tuple(filter(None, (_word(same, runs, name, naming) for name, naming in namings.items())))
-                rows.append(_new_row(agent, words + more, same))
-    lines = lines_of([row.label for row in rows], {row.label: row.agent for row in rows})
-    rows = [replace(row, line=lines[row.label]) for row in rows]
-    order = {name: index for index, name in enumerate(PAPER_AGENTS)}
-    return sorted(
-        rows, key=lambda row: (order.get(row.runs[0].agent, len(order)), row.runs[0].agent, _natural(row.label))
-    )
+        compared_runs = agent_runs if name.startswith("agent.") else all_runs
+        if _count_groups(compared_runs, name, _by_departure) == 1:
+            continue
+        naming = _naming_with_fewest_rows(agent_runs, name)
+        if _count_groups(compared_runs, name, naming) > 1:
+            namings[name] = naming
+    if len({run.settings.get("code") for run in agent_runs}) > 1:
+        namings["code"] = _by_value
+    return namings
 
 
-def _new_row(agent_name: str, settings: tuple[RowSetting, ...], runs: list[Result]) -> Row:
-    # An agent's name from a CSV file can hold settings of its own, as "qam_edit (3x tau)" does.
-    agent, settings_in_name = parse_name(agent_name)
-    return Row(make_label(agent_name, settings), runs, agent=agent, settings=settings_in_name + settings)
+def _group_by_settings(runs: list[Result], namings: dict[str, Naming]) -> dict[tuple[RowSetting, ...], list[Result]]:
+    return grouped(runs, lambda run: _without_none(naming(run, name) for name, naming in namings.items()))
 
 
-def _word(row: list[Result], of_agent: list[Result], name: str, naming: Naming) -> RowSetting | None:
-    """Where the agent's runs vary a setting, the row that has the paper's value names it too."""
-    if (word := naming(row[0], name)) or name not in _varying_within_a_domain(of_agent):
-        return word
-    values = {show(run.settings.get(name, SETTINGS[name].default if name in SETTINGS else "")) for run in row}
+def _without_none(settings: Iterable[RowSetting | None]) -> tuple[RowSetting, ...]:
+    return tuple(setting for setting in settings if setting is not None)
+
+
+def _setting_of_row(row_runs: list[Result], agent_runs: list[Result], name: str, naming: Naming) -> RowSetting | None:
+    """Return what a row's label shows of one setting, or None if it shows nothing.
+
+    If the agent's runs vary the setting within a domain, even the row that has the paper's value shows it.
+    """
+    setting = naming(row_runs[0], name)
+    if setting is not None or name not in _varying_within_a_domain(agent_runs):
+        return setting
+    key = name.removeprefix("agent.")
     if naming is _by_ratio:
-        return ratio_setting(name.removeprefix("agent."), "1")
+        return ratio_setting(key, "1")
+    default = SETTINGS[name].default if name in SETTINGS else ""
+    values = {show(run.settings.get(name, default)) for run in row_runs}
     value = values.pop() if len(values) == 1 else "tuned"
-    return value_setting(name.removeprefix("agent."), value) if value else None
+    return value_setting(key, value) if value else None
+
+
+def _row_order(row: Row) -> tuple[int, str, list[tuple[float, str]]]:
+    agent = row.runs[0].agent
+    place_in_paper = PAPER_AGENTS.index(agent) if agent in PAPER_AGENTS else len(PAPER_AGENTS)
+    return place_in_paper, agent, _natural_order(row.label)
+
+
+def _natural_order(label: str) -> list[tuple[float, str]]:
+    """Return a sort key that compares the numbers in a label by value, so that 3 comes before 10."""
+    parts = re.split(r"(\d+(?:\.\d+)?)", label)  # The numbers land at the odd indices.
+    return [(float(part), "") if index % 2 else (0, part) for index, part in enumerate(parts)]
 
 
 def same_algorithms(rows: list[Row]) -> list[str]:
+    """Return a note for each set of rows whose settings make different agents the same algorithm."""
     algorithms = EquivalentAgents()
     for row in rows:
         for domain, runs in grouped(row.runs, lambda run: run.domain).items():
@@ -109,26 +174,21 @@ def same_algorithms(rows: list[Row]) -> list[str]:
     return algorithms.notes()
 
 
-def _natural(label: str) -> list[tuple[float, str]]:
-    parts = re.split(r"(\d+(?:\.\d+)?)", label)
-    return [(float(part), "") if index % 2 else (0, part) for index, part in enumerate(parts)]
-
-
-def _words(run: Result, namings: dict[str, Naming]) -> tuple[RowSetting, ...]:
-    return tuple(filter(None, (naming(run, name) for name, naming in namings.items())))
-
-
 def varying(runs: list[Result]) -> set[str]:
+    """Return the names of the settings whose value is not the same in all of the runs."""
     names = {name for run in runs for name in run.settings}
     return {name for name in names if any(run.settings.get(name) != runs[0].settings.get(name) for run in runs)}
 
 
 def _varying_within_a_domain(runs: list[Result]) -> set[str]:
-    return set().union(*(varying(same) for same in grouped(runs, lambda run: run.domain).values()))
+    names: set[str] = set()
+    for domain_runs in grouped(runs, lambda run: run.domain).values():
+        names |= varying(domain_runs)
+    return names
 
 
 def shared_departures(runs: list[Result]) -> list[str]:
-    """Where all of these runs depart from the paper, in the same way."""
+    """Return, as `key=value`, each setting in which all of the runs depart from the paper with the same value."""
     shared = []
     for name in sorted(runs[0].paper):
         departure = _by_departure(runs[0], name)

@@ -1,4 +1,4 @@
-"""The rows that a report shows: chosen, ordered, highlighted and renamed."""
+"""Chooses, orders, highlights and renames the rows that a report shows."""
 
 import re
 from collections.abc import Sequence
@@ -10,24 +10,66 @@ from utils.reports.rows import Row
 from utils.reports.style import agent_title
 from utils.settings.agent_file import canonical_name
 
+# This matches OLD=NEW. An equals sign inside OLD's brackets, as in "qam (lr=1)=Ours", belongs to OLD.
+_RENAME = re.compile(r"([^=(]+(?:\(.*?\))?)=(.+)")
+
 
 def split_names(text: str) -> list[str]:
-    """Commas inside brackets belong to a row's name."""
+    """Split a list of names at its commas. A comma inside brackets belongs to a row's name, and doesn't split it."""
     return [name.strip() for name in re.findall(r"(?:\([^)]*\)|[^,])+", text) if name.strip()]
 
 
-def _named(rows: list[Row], name: str) -> list[Row]:
-    """An agent's name stands for all of its rows."""
+def select(rows: list[Row], agents: Sequence[str], highlight: Sequence[str], renames: Sequence[str]) -> list[Row]:
+    """Return the rows that `agents` names, in that order, or all of the rows if it is empty.
 
-    def names(row: Row) -> set[str]:
+    If `highlight` names any rows, the others are faded. Each of `renames` has the form OLD=NEW. Everywhere, a name is
+    either one row's label, or an agent's name, which stands for all of that agent's rows.
+    """
+    highlighted = {row.label for name in highlight for row in _rows_named(rows, name)}
+    renamed = _apply_renames(rows, renames)
+    if agents:
+        # A row that is named twice is shown once, at its first place.
+        chosen = {row.label: row for name in agents for row in _rows_named(rows, name)}
+        rows = list(chosen.values())
+    shown = []
+    for row in rows:
+        is_faded = bool(highlighted) and row.label not in highlighted
+        shown.append(replace(renamed[row.label], faded=is_faded))
+    if len({row.label for row in shown}) < len(shown):
+        raise UserError("--rename gives two rows the same name. Give each row its own name.")
+    return shown
+
+
+def _rows_named(rows: list[Row], name: str) -> list[Row]:
+    """Return the row with this label, or all rows of the agent with this name. Raise UserError if there is none."""
+
+    def spellings(row: Row) -> set[str]:
         agent = row.runs[0].agent
         return set(map(canonical_name, (row.label, agent, agent_title(row.label), agent_title(agent))))
 
-    found = [row for row in rows if canonical_name(name) in names(row)]
+    found = [row for row in rows if canonical_name(name) in spellings(row)]
     if not found:
         labels = [row.label for row in rows]
-        raise UserError(f"No run here is of {name}. {suggest(name, labels) or 'They are of ' + ', '.join(labels)}")
+        hint = suggest(name, labels) or f"Choose from: {', '.join(labels)}"
+        raise UserError(f"No agent or row in this report is named {name}. {hint}")
     return found
+
+
+def _apply_renames(rows: list[Row], renames: Sequence[str]) -> dict[str, Row]:
+    """Return every row, renamed where `renames` says so, under the label that it had before."""
+    renamed = {row.label: row for row in rows}
+    for rename in renames:
+        match = _RENAME.fullmatch(rename)
+        if not match:
+            raise UserError(f"--rename={rename} is not valid. Write it as in --rename='qam_edit=Ours'.")
+        old_name = match[1].strip()
+        new_name = match[2]
+        for row in _rows_named(rows, old_name):
+            if "(" in old_name:
+                renamed[row.label] = _with_label_replaced(renamed[row.label], new_name)
+            else:
+                renamed[row.label] = _with_agent_renamed(row, new_name)
+    return renamed
 
 
 def _with_agent_renamed(row: Row, new_name: str) -> Row:
@@ -45,21 +87,3 @@ def _with_label_replaced(row: Row, new_label: str) -> Row:
     if any(setting.key for setting in settings):
         return replace(row, label=new_label, agent=agent, settings=settings)
     return replace(row, label=new_label)
-
-
-def select(rows: list[Row], agents: Sequence[str], highlight: Sequence[str], renames: Sequence[str]) -> list[Row]:
-    bright = {row.label for name in highlight for row in _named(rows, name)}
-    renamed = {row.label: row for row in rows}
-    for rename in renames:
-        if not (pair := re.fullmatch(r"([^=(]+(?:\(.*?\))?)=(.+)", rename)):
-            raise UserError(f"--rename={rename} is not valid. Write it as in --rename='qam_edit=Ours'.")
-        for row in _named(rows, old := pair[1].strip()):
-            if "(" in old:
-                renamed[row.label] = _with_label_replaced(renamed[row.label], pair[2])
-            else:
-                renamed[row.label] = _with_agent_renamed(row, pair[2])
-    chosen = {row.label: row for name in agents for row in _named(rows, name)}.values() if agents else rows
-    shown = [replace(renamed[row.label], faded=bool(bright) and row.label not in bright) for row in chosen]
-    if len({row.label for row in shown}) < len(shown):
-        raise UserError("--rename gives two rows one name. Give each its own.")
-    return shown

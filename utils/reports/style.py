@@ -1,4 +1,4 @@
-"""What an agent is called in a paper, and the line that it has in every figure."""
+"""The titles of agents and domains in a paper, and the style of line that each agent has in every figure."""
 
 import re
 import zlib
@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 from configs.tuned import LATER_AGENTS, PAPER_AGENTS, PAPER_NAMES
 from utils.reports.row_names import parse_name
 
-# Okabe and Ito's, which the colour-blind can tell apart, with grey for their yellow.
+# This is Okabe and Ito's palette, whose colours colour-blind readers can tell apart. Grey replaces its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#56B4E9", "#CC79A7", "#000000", "#999999")
-DASHES = ("-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (5, 1, 1, 1, 1, 1)))  # dots mean that runs have ended
-_BY_DASHES = (
+# No pattern here is plain dots, because a dotted curve means that some of its runs have ended.
+DASHES = ("-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (5, 1, 1, 1, 1, 1)))
+# The tuple that a built-in agent is in picks its entry of DASHES, and its place in the tuple picks its colour.
+_AGENTS_BY_DASHES = (
     ("qam", "qam_edit", "qam_fql", "fql", "dsrl", "qsm", "rlpd", "rebrac"),
     ("bam", "rql", "cgql_linex", "fbrac", "fedit", "dac", "ifql", "fawac"),
     ("trqam", "qflow", "cgql", "qc", "sqam", "cgql_mse", "qgf", "iql"),
@@ -22,31 +24,57 @@ _TITLES |= {"rebrac": "ReBRAC", "fedit": "FEdit", "qflow": "Q-Flow"}
 
 
 class LineStyle(NamedTuple):
+    """The colour and the dash pattern of a line, as Matplotlib takes them."""
+
     colour: str
     dashes: Any
 
 
 def agent_title(label: str) -> str:
-    return re.sub(r"^\w+", lambda name: _TITLES.get(name[0], name[0]), label)
+    """Return the label with a built-in agent's name written as papers write it, such as "QAM-E" for "qam_edit"."""
+    return re.sub(r"^\w+", lambda match: _TITLES.get(match[0], match[0]), label)
 
 
 def domain_title(name: str) -> str:
-    """Without the usual kind of data."""
+    """Return a domain's or a task's name without "-play" or "-navigate", which are the usual kinds of data."""
     return re.sub(r"-(play|navigate)(?=$|-task)", "", name)
 
 
 def lines_of(labels: Iterable[str], agents: Mapping[str, str] | None = None) -> dict[str, LineStyle]:
-    """Our agents' are fixed, and go to their first rows. Any other row takes its name's colour, if that is free."""
-    fixed = {
-        name: LineStyle(COLOURS[i], DASHES[j]) for j, names in enumerate(_BY_DASHES) for i, name in enumerate(names)
-    }
+    """Return a line style for each label. `agents` gives each label's agent, which is otherwise read from the label.
+
+    Each built-in agent has a fixed style, which goes to the first of its labels in sorted order. Any other label takes
+    a colour that is derived from its text, or the next colour that is least in use.
+    """
     labels = sorted(labels)
-    if agents is None:  # The labels are of the caller's own making.
+    if agents is None:
         agents = {label: parse_name(label)[0] for label in labels}
-    lines = {label: fixed.pop(agents[label]) for label in labels if agents[label] in fixed}
-    for label in (label for label in labels if label not in lines):
-        agent, first = agents[label], zlib.crc32(label.encode())
-        rivals = [x.colour for name, x in lines.items() if agents[name] == agent or name not in _TITLES]
-        colour = min((COLOURS[(first + n) % len(COLOURS)] for n in range(len(COLOURS))), key=rivals.count)
-        lines[label] = min((LineStyle(colour, dashes) for dashes in DASHES), key=list(lines.values()).count)
-    return lines
+    unclaimed = _fixed_styles()
+    styles = {}
+    for label in labels:
+        if agents[label] in unclaimed:
+            styles[label] = unclaimed.pop(agents[label])
+    for label in labels:
+        if label not in styles:
+            styles[label] = _least_used_style(label, styles, agents)
+    return styles
+
+
+def _fixed_styles() -> dict[str, LineStyle]:
+    styles = {}
+    for dashes_index, agents in enumerate(_AGENTS_BY_DASHES):
+        for colour_index, agent in enumerate(agents):
+            styles[agent] = LineStyle(COLOURS[colour_index], DASHES[dashes_index])
+    return styles
+
+
+def _least_used_style(label: str, styles: dict[str, LineStyle], agents: Mapping[str, str]) -> LineStyle:
+    """Return the style for one more label, given the `styles` that other labels already have."""
+    # A colour may be shared with another built-in agent's plain row, since the dashes then tell the two apart.
+    colours_to_avoid = [
+        style.colour for other, style in styles.items() if agents[other] == agents[label] or other not in _TITLES
+    ]
+    first = zlib.crc32(label.encode()) % len(COLOURS)
+    colour = min(COLOURS[first:] + COLOURS[:first], key=colours_to_avoid.count)
+    styles_in_use = list(styles.values())
+    return min((LineStyle(colour, dashes) for dashes in DASHES), key=styles_in_use.count)

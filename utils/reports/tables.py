@@ -1,4 +1,4 @@
-"""The paper's table, what it leaves out, and a tuning sweep's best values."""
+"""Makes a table of scores like the paper's, with notes on what it leaves out, and finds a sweep's best values."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -16,142 +16,183 @@ from utils.reports.rows import Row, grouped, same_algorithms, shared_departures,
 from utils.reports.statistics import STATISTICS
 from utils.settings.identity import digest
 
+# Runs that differ in one of these are different experiments, and not variants for a tuning sweep to choose from.
+_NOT_HYPERPARAMETERS = frozenset(
+    {"action_bounds", "code", "data", "dataset", "mujoco", "init_from", "pretrained", "changed_at_step"}
+)
+
 
 class Cell(NamedTuple):
-    mean: float  # success in percent, or a return; NaN if no run has a score
+    """One score in a table, with the bounds of its 95% interval."""
+
+    mean: float  # The success rate in percent, or the return. It is NaN if no run has a score.
     low: float
     high: float
-    complete: bool = True
+    complete: bool = True  # False if any run is missing, has no score, or is counted although it diverged.
     is_return: bool = False
 
 
 @dataclass
 class Table:
+    """A table of scores, with a row for each variant of an agent and a column for each domain or task."""
+
     title: str
-    by: str
+    by: str  # What a column is: "domain" or "task".
     columns: list[str]
-    rows: dict[str, dict[str, Cell]]
+    rows: dict[str, dict[str, Cell]]  # The cells, by the row's label and then by the column's name.
     notes: list[str]
 
 
 def score(run: Result, phase: str) -> float | None:
+    """Return the run's score at the last step of a phase, or None if it has none. A success rate is in percent."""
     value = run.scores.get(run.ends[phase])
-    return value if value is None or run.metric != "success" else 100 * value
+    if value is not None and run.metric == "success":
+        return 100 * value
+    return value
 
 
 def has_phase(run: Result, phase: str) -> bool:
-    return (
-        run.ends["offline"] > 0 or 0 in run.scores if phase == "offline" else run.ends["online"] > run.ends["offline"]
-    )
+    """Return whether the run is set to train in this phase. An evaluation at step 0 also counts as an offline phase."""
+    if phase == "offline":
+        return run.ends["offline"] > 0 or 0 in run.scores
+    return run.ends["online"] > run.ends["offline"]
 
 
 def in_paper_order(domain: str) -> tuple[int, str]:
-    return PAPER_DOMAINS.index(domain) if domain in PAPER_DOMAINS else len(PAPER_DOMAINS), domain
+    """Return a sort key that puts the paper's domains first, in its order, and then any others by name."""
+    place = PAPER_DOMAINS.index(domain) if domain in PAPER_DOMAINS else len(PAPER_DOMAINS)
+    return place, domain
 
 
-def _gaps(runs: list[Result], envs: set[str], seeds: set[str], phase: str) -> list[str]:
-    """What a cell lacks, of these tasks and seeds."""
-    states = Counter(run.state for run in runs if score(run, phase) is None)
-    absent = {(env, seed) for env in envs for seed in seeds} - {(run.env, run.seed) for run in runs}
-    which = ", ".join(sorted({seed for _, seed in absent}, key=lambda seed: seed.zfill(12)))
-    return [f"{count} {state}" for state, count in states.items()] + [f"{len(absent)} missing (seeds {which})"] * bool(
-        absent
-    )
-
-
-def _count_carried(runs: list[Result], phase: str) -> int:
-    return sum(run.ends[phase] in run.carried for run in runs)
-
-
-def _carried_words(count: int, metric: str) -> str:
-    return (
-        f"counts {count} diverged, each at its last evaluation's score, or with none at "
-        f"{'0' if metric == 'success' else 'the lowest return on its task'} (--drop_diverged leaves them out)."
-    )
+def domain_or_task(run: Result, by: str) -> str:
+    """Return the short name of the run's task if `by` is "task", and its domain otherwise."""
+    domain, task = split_env(run.env)
+    return task if by == "task" else domain
 
 
 def scores_by_task(runs: list[Result], phase: str) -> dict[str, np.ndarray]:
-    scored = grouped((run for run in runs if has_phase(run, phase) and score(run, phase) is not None), lambda x: x.env)
-    return {env: np.sort(np.array([score(run, phase) for run in scored[env]])) for env in sorted(scored)}
+    """Return each environment's scores at the end of a phase, sorted. Runs with no such score are left out."""
+    scored_runs = [run for run in runs if has_phase(run, phase) and score(run, phase) is not None]
+    runs_by_env = grouped(scored_runs, lambda run: run.env)
+    scores = {}
+    for env in sorted(runs_by_env):
+        scores[env] = np.sort(np.array([score(run, phase) for run in runs_by_env[env]]))
+    return scores
 
 
-def _cell(runs: list[Result], phase: str, complete: bool, statistic: str = "mean") -> Cell:
-    if not (tasks := scores_by_task(runs, phase)):
-        return Cell(np.nan, np.nan, np.nan, False)
-    mean, low, high = STATISTICS[statistic](list(tasks.values()))
-    return Cell(float(mean), float(low), float(high), complete, runs[0].metric != "success")
+def _describe_gaps(runs: list[Result], envs: set[str], seeds: set[str], phase: str) -> list[str]:
+    """Return phrases such as "2 unfinished" for the pairs of `envs` and `seeds` on which `runs` have no score."""
+    unscored = Counter(run.state for run in runs if score(run, phase) is None)
+    gaps = [f"{count} {state}" for state, count in unscored.items()]
+    expected = {(env, seed) for env in envs for seed in seeds}
+    missing = expected - {(run.env, run.seed) for run in runs}
+    if missing:
+        # Seeds are text, so they are padded with zeros to sort as numbers do.
+        missing_seeds = sorted({seed for _, seed in missing}, key=lambda seed: seed.zfill(12))
+        gaps.append(f"{len(missing)} missing (seeds {', '.join(missing_seeds)})")
+    return gaps
+
+
+def _count_diverged(runs: list[Result], phase: str) -> int:
+    """Return how many runs diverged before the end of the phase, and have a stand-in score there."""
+    return sum(run.ends[phase] in run.carried for run in runs)
+
+
+def _diverged_note(subject: str, count: int, metric: str) -> str:
+    fallback = "0" if metric == "success" else "the lowest return on its task"
+    return (
+        f"{subject} counts {count} diverged, each at its last evaluation's score, or with none at {fallback} "
+        "(--drop_diverged leaves them out)."
+    )
+
+
+def _make_cell(runs: list[Result], phase: str, complete: bool, statistic: str = "mean") -> Cell:
+    scores = scores_by_task(runs, phase)
+    if not scores:
+        return Cell(np.nan, np.nan, np.nan, complete=False)
+    mean, low, high = STATISTICS[statistic](list(scores.values()))
+    return Cell(float(mean), float(low), float(high), complete, is_return=runs[0].metric != "success")
+
+
+def _title(metrics: set[str], phase: str, statistic: str) -> str:
+    if metrics == {"return"}:
+        score_name = "Return"
+    elif len(metrics) > 1:
+        score_name = "Success in percent (return where there is none)"
+    else:
+        score_name = "Success in percent"
+    training = "offline training" if phase == "offline" else "fine-tuning"
+    method = ", as the interquartile mean" if statistic == "iqm" else ""
+    return f"{score_name} at the end of {training}{method}, with 95% intervals"
 
 
 def make_table(rows: list[Row], phase: str, by: str, statistic: str = "mean") -> Table:
-    def column(run: Result) -> str:
-        return split_env(run.env)[by == "task"]
+    """Return the table of the rows' scores at the end of a phase, with a column for each domain or task.
 
-    everything = [run for row in rows for run in row.runs if has_phase(run, phase)]
-    envs = {name: {run.env for run in runs} for name, runs in grouped(everything, column).items()}
-    columns = sorted(envs, key=lambda name: (in_paper_order(split_env(min(envs[name]))[0]), name))
-    metrics = {run.metric for run in everything}
-    pooled = len(columns) > 1 and metrics == {"success"}
-    what = (
-        "Return"
-        if metrics == {"return"}
-        else "Success in percent" + " (return where there is none)" * (len(metrics) > 1)
-    )
-    when = "offline training" if phase == "offline" else "fine-tuning"
-    when += ", as the interquartile mean" * (statistic == "iqm")
-    table = Table(
-        f"{what} at the end of {when}, with 95% intervals",
-        "task" if by == "task" else "domain",
-        columns + [ALL] * pooled,
-        {},
-        [],
-    )
-    all_seeds = {run.seed for run in everything}
+    If there are several columns and every score is a success rate, a last column has the overall score of each row
+    that has a score on every task. With `by` set to "all", that column replaces the others.
+    """
+    all_runs = [run for row in rows for run in row.runs if has_phase(run, phase)]
+    all_envs = {run.env for run in all_runs}
+    all_seeds = {run.seed for run in all_runs}
+    metrics = {run.metric for run in all_runs}
+    runs_by_column = grouped(all_runs, lambda run: domain_or_task(run, by))
+    envs_by_column = {column: {run.env for run in runs} for column, runs in runs_by_column.items()}
+
+    def column_order(column: str) -> tuple[tuple[int, str], str]:
+        domain, _ = split_env(min(envs_by_column[column]))
+        return in_paper_order(domain), column
+
+    columns = sorted(envs_by_column, key=column_order)
+    has_overall_column = len(columns) > 1 and metrics == {"success"}
+    if has_overall_column:
+        columns = [ALL] if by == ALL else [*columns, ALL]
+    table = Table(_title(metrics, phase, statistic), "task" if by == "task" else "domain", columns, rows={}, notes=[])
+
     for row in rows:
         runs = [run for run in row.runs if has_phase(run, phase)]
         if not runs:
             table.notes.append(f"{row.label} has no {phase} phase.")
             continue
-        cells = table.rows[row.label] = {}
-        for name, inside in grouped(runs, column).items():
-            gaps = _gaps(inside, envs[name], all_seeds, phase)
-            carried = _count_carried(inside, phase)
-            cells[name] = _cell(inside, phase, not gaps and not carried, statistic)
-            if carried:
-                table.notes.append(f"* {row.label} on {name} {_carried_words(carried, inside[0].metric)}")
+        cells = {}
+        for column, cell_runs in grouped(runs, lambda run: domain_or_task(run, by)).items():
+            gaps = _describe_gaps(cell_runs, envs_by_column[column], all_seeds, phase)
+            diverged = _count_diverged(cell_runs, phase)
+            cells[column] = _make_cell(cell_runs, phase, not gaps and not diverged, statistic)
+            if diverged:
+                table.notes.append(_diverged_note(f"* {row.label} on {column}", diverged, cell_runs[0].metric))
             if gaps:
-                table.notes.append(f"* {row.label} on {name} leaves out runs: {', '.join(gaps)}.")
-        if pooled and {run.env for run in runs if score(run, phase) is not None} == set().union(*envs.values()):
-            cells[ALL] = _cell(runs, phase, all(cell.complete for cell in cells.values()), statistic)
-    if everything and (shared := shared_departures(everything)):
-        table.notes.append(f"Not the paper's benchmark: every run has {', '.join(shared)}.")
+                table.notes.append(f"* {row.label} on {column} leaves out runs: {', '.join(gaps)}.")
+        scored_envs = {run.env for run in runs if score(run, phase) is not None}
+        if has_overall_column and scored_envs == all_envs:
+            cells[ALL] = _make_cell(runs, phase, all(cell.complete for cell in cells.values()), statistic)
+        table.rows[row.label] = cells
+
+    departures = shared_departures(all_runs) if all_runs else []
+    if departures:
+        table.notes.append(f"Not the paper's benchmark: every run has {', '.join(departures)}.")
     table.notes += same_algorithms(rows)
-    table.columns = [ALL] if by == ALL and pooled else table.columns
     return table
 
 
 def add_published(table: Table, rows: list[Row]) -> None:
-    """Puts the paper's row under each of the user's, and notes what keeps the two from being alike."""
-    own, table.rows = table.rows, {}
-    for label, cells in own.items():
+    """Put the paper's scores for each agent under that agent's rows, and note how the user's runs differ from them."""
+    own_rows = table.rows
+    table.rows = {}
+    for label, cells in own_rows.items():
+        table.rows[label] = cells
         runs = next(row.runs for row in rows if row.label == label)
         agent = runs[0].tuned_as
-        table.rows[label] = cells
-        comparable = [name for name in table.columns if name != ALL or set(PAPER_DOMAINS) == set(table.columns[:-1])]
-        published = {
-            name: Cell._make([*SCORES[agent, name], True, False]) for name in comparable if (agent, name) in SCORES
-        }
+        published = _published_cells(agent, table.columns)
         if not published:
             table.notes.append(f"The paper has no score for {label} on these domains.")
             continue
+        # Removing the published row first moves it down, so that it ends up under the last row of its agent.
         table.rows.pop(f"{agent} (published)", None)
         table.rows[f"{agent} (published)"] = published
-        differs = sorted({name.removeprefix("agent.") for run in runs for name in run.paper} - {"online_steps"})
-        tasks = {name: len({run.env for run in runs if run.domain == name}) for name in published if name != ALL}
-        differs += [
-            f"only {count} of the 5 tasks of {name}" for name, count in tasks.items() if count < len(TASK_NUMBERS)
-        ]
-        if differs:
-            table.notes.append(f"{label} differs from the paper's protocol in: {', '.join(differs)}.")
+        differences = _protocol_differences(runs, [column for column in published if column != ALL])
+        if differences:
+            table.notes.append(f"{label} differs from the paper's protocol in: {', '.join(differences)}.")
         if agent in CODE_DIFFERENCES:
             table.notes.append(f"{label} differs from the code behind the published scores: {CODE_DIFFERENCES[agent]}.")
     table.notes.append(
@@ -159,51 +200,108 @@ def add_published(table: Table, rows: list[Row]) -> None:
     )
 
 
+def _published_cells(agent: str, columns: list[str]) -> dict[str, Cell]:
+    """Return the paper's cell for each column that has one. Its overall score compares only on exactly its domains."""
+    has_papers_domains = set(columns[:-1]) == set(PAPER_DOMAINS)  # The overall column comes last.
+    cells = {}
+    for column in columns:
+        if (agent, column) in SCORES and (column != ALL or has_papers_domains):
+            mean, low, high = SCORES[agent, column]
+            cells[column] = Cell(mean, low, high)
+    return cells
+
+
+def _protocol_differences(runs: list[Result], domains: list[str]) -> list[str]:
+    """Return the keys in which any run departs from the paper, then a phrase for each domain that lacks tasks."""
+    keys = {name.removeprefix("agent.") for run in runs for name in run.paper}
+    differences = sorted(keys - {"online_steps"})  # The published scores are from before the online phase.
+    for domain in domains:
+        task_count = len({run.env for run in runs if run.domain == domain})
+        if task_count < len(TASK_NUMBERS):
+            differences.append(f"only {task_count} of the 5 tasks of {domain}")
+    return differences
+
+
+class _Variant(NamedTuple):
+    """One combination of values that a tuning sweep tried, and its score."""
+
+    cell: Cell
+    values: dict[str, str]
+
+
 def best_values(results: list[Result], phase: str, notes: list[str]) -> list[tuple[str, str, str, str]]:
-    """For each agent and domain, the values of the variant with the best mean over tasks. It must have all its runs."""
+    """Return (agent, domain, key, value) for each key that was varied, from each agent's best variant on each domain.
+
+    The best variant has the highest mean over tasks, among the variants that have a score for all of their runs. The
+    ranking, and anything that was left out, is appended to `notes`.
+    """
     best = []
     for (agent, domain), runs in grouped(results, lambda run: (run.agent, run.domain)).items():
-        differing = varying(runs) - ({"online_steps"} if phase == "offline" else set())
-        if not differing:
+        varied = varying(runs)
+        if phase == "offline":
+            varied.discard("online_steps")
+        if not varied:
             continue
-        if foreign := differing & {
-            "action_bounds",
-            "code",
-            "data",
-            "dataset",
-            "mujoco",
-            "init_from",
-            "pretrained",
-            "changed_at_step",
-        }:
-            notes.append(f"No best for {agent} on {domain}: its runs differ in {', '.join(sorted(foreign))}.")
+        subject = f"{agent} on {domain}"
+        not_tunable = varied & _NOT_HYPERPARAMETERS
+        if not_tunable:
+            notes.append(f"No best for {subject}: its runs differ in {', '.join(sorted(not_tunable))}.")
             continue
-        variants = list(grouped(runs, lambda run: digest({n: run.settings.get(n) for n in differing})).values())  # noqa: B023
-        envs, seeds = {run.env for run in runs}, {run.seed for run in runs}
-        whole = [variant for variant in variants if not _gaps(variant, envs, seeds, phase)]
-        if len(whole) < len(variants):
-            notes.append(f"{agent} on {domain}: {len(variants) - len(whole)} of {len(variants)} variants lack scores.")
-        if carried := _count_carried(runs, phase):
-            notes.append(f"{agent} on {domain} {_carried_words(carried, runs[0].metric)}")
-        if whole:
-            ranked = [(_cell(variant, phase, True), _values(variant[0], differing)) for variant in whole]
-            ranked.sort(key=lambda pair: (-np.nan_to_num(round(pair[0].mean, 9), nan=-np.inf), list(pair[1].values())))
-            best += [(agent, domain, *pair) for pair in ranked[0][1].items()]
-            notes += [f"{agent} on {domain}:", *_ranking(ranked)]
+        ranked = _rank_variants(runs, varied, phase, subject, notes)
+        if ranked:
+            best += [(agent, domain, key, value) for key, value in ranked[0].values.items()]
+            notes += [f"{subject}:", *_describe_ranking(ranked)]
     return best
 
 
-def _values(run: Result, names: set[str]) -> dict[str, str]:
-    values = {name: run.settings.get(name, getattr(SETTINGS.get(name), "default", None)) for name in sorted(names)}
-    return {name.removeprefix("agent."): show(value) for name, value in values.items()}
+def _rank_variants(runs: list[Result], varied: set[str], phase: str, subject: str, notes: list[str]) -> list[_Variant]:
+    """Return the variants that have a score for every task and seed, best first. `subject` names the runs in notes."""
+    runs_by_variant = grouped(runs, lambda run: digest({name: run.settings.get(name) for name in varied}))
+    envs = {run.env for run in runs}
+    seeds = {run.seed for run in runs}
+    variants = []
+    for variant_runs in runs_by_variant.values():
+        if not _describe_gaps(variant_runs, envs, seeds, phase):
+            cell = _make_cell(variant_runs, phase, complete=True)
+            variants.append(_Variant(cell, _values_as_text(variant_runs[0], varied)))
+    incomplete = len(runs_by_variant) - len(variants)
+    if incomplete:
+        notes.append(f"{subject}: {incomplete} of {len(runs_by_variant)} variants lack scores.")
+    diverged = _count_diverged(runs, phase)
+    if diverged:
+        notes.append(_diverged_note(subject, diverged, runs[0].metric))
+    return sorted(variants, key=_best_first)
 
 
-def _ranking(ranked: list[tuple[Cell, dict[str, str]]]) -> list[str]:
-    top, lines = ranked[0][0], []
+def _best_first(variant: _Variant) -> tuple[float, list[str]]:
+    """Return a sort key that puts higher means first and NaN last, and breaks ties by the text of the values."""
+    mean = round(variant.cell.mean, 9)  # Floating-point error must not decide a tie.
+    return -np.nan_to_num(mean, nan=-np.inf), list(variant.values.values())
+
+
+def _values_as_text(run: Result, names: set[str]) -> dict[str, str]:
+    """Return the run's value of each setting, as one would type it. A setting that it lacks has its default."""
+    values = {}
+    for name in sorted(names):
+        default = SETTINGS[name].default if name in SETTINGS else None
+        values[name.removeprefix("agent.")] = show(run.settings.get(name, default))
+    return values
+
+
+def _describe_ranking(ranked: list[_Variant]) -> list[str]:
+    """Return a line for each variant, with its values, its score, and whether it is close to the best."""
+    best = ranked[0].cell
+    lines = []
     for cell, values in ranked:
-        close = "within the best's interval" if cell.mean >= top.low else ""
-        verdict = "chosen" if cell is top else "a tie" if np.isclose(cell.mean, top.mean, atol=0) else close
+        if cell is best:
+            verdict = "chosen"
+        elif np.isclose(cell.mean, best.mean, atol=0):
+            verdict = "a tie"
+        elif cell.mean >= best.low:
+            verdict = "within the best's interval"
+        else:
+            verdict = ""
         interval = "" if np.isnan(cell.low) else f" [{show_score(cell.low, 1)}, {show_score(cell.high, 1)}]"
-        words = ", ".join(map("=".join, values.items()))
-        lines.append(f"  {words}: {show_score(cell.mean, 1)}{interval}  {verdict}".rstrip())
+        settings = ", ".join(f"{key}={value}" for key, value in values.items())
+        lines.append(f"  {settings}: {show_score(cell.mean, 1)}{interval}  {verdict}".rstrip())
     return lines
