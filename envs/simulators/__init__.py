@@ -1,1 +1,1 @@
-"""Seeded environments, their names and physics, and OGBench's oracles."""
+"""This package has the seeded environments, their names and physics, and the scripted oracles that generate data."""

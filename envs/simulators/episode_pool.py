@@ -1,4 +1,4 @@
-"""Episodes that run side by side, spread over worker processes."""
+"""Runs episodes side by side, spread over worker processes."""
 
 import math
 from dataclasses import dataclass, field
@@ -15,32 +15,39 @@ from envs.simulators.trial import can_run_side_by_side
 
 @dataclass
 class EpisodeState:
+    """The state of an episode after its reset, or after its latest chunk of actions."""
+
     observation: np.ndarray
-    rewards: list[float] = field(default_factory=list)  # of the latest chunk
-    success: float | None = None  # at the latest step
+    rewards: list[float] = field(default_factory=list)  # The reward of each step in the latest chunk.
+    success: float | None = None  # The `Step.success` of the latest step.
     done: bool = False
 
 
 class Simulators:
-    """One worker's environments, an episode each."""
+    """The environments inside one worker process, with one environment for each running episode."""
 
     def __init__(self, task: Task, sparse: bool) -> None:
         self._envs = [Environment(task, sparse)]
         self._by_episode: dict[int, Environment] = {}
 
     def can_run_side_by_side(self) -> bool:
+        """Return whether several instances of the environment can run in this process without affecting each other."""
         return can_run_side_by_side(self._envs[0])
 
     def reset(self, seeds: dict[int, int]) -> dict[int, EpisodeState]:
-        self._envs += [self._envs[0].clone() for _ in range(len(seeds) - len(self._envs))]
+        """Start an episode from each seed, and add environments if there are too few. The keys are episode numbers."""
+        while len(self._envs) < len(seeds):
+            self._envs.append(self._envs[0].clone())
         self._by_episode = dict(zip(seeds, self._envs, strict=False))
         return {episode: EpisodeState(self._by_episode[episode].reset(seed)) for episode, seed in seeds.items()}
 
     def step(self, chunks: dict[int, np.ndarray]) -> dict[int, EpisodeState]:
+        """Run each episode's chunk of actions in that episode's environment."""
         return {episode: _run_chunk(self._by_episode[episode], chunk) for episode, chunk in chunks.items()}
 
 
 def _run_chunk(env: Environment, chunk: np.ndarray) -> EpisodeState:
+    """Take the chunk's actions in order, and stop early if the episode ends."""
     rewards = []
     for action in chunk:
         step = env.step(action)
@@ -51,37 +58,59 @@ def _run_chunk(env: Environment, chunk: np.ndarray) -> EpisodeState:
 
 
 class EpisodePool:
+    """A pool of worker processes that run many episodes at once. An episode stays in one worker throughout."""
+
     def __init__(self, task: Task, sparse: bool, workers: int) -> None:
         self._start_worker = partial(Worker, Simulators, task, sparse)
         self._workers = [self._start_worker() for _ in range(workers)]
-        self._is_side_by_side: bool | None = None
-        self._most_a_worker = 2 if task.is_robomimic else math.inf  # an instance of robosuite takes 130 MB
+        self._is_side_by_side: bool | None = None  # None until the workers have been asked.
+        self._most_episodes_per_worker = 2 if task.is_robomimic else math.inf  # An instance of robosuite takes 130 MB.
 
     def waves(self, episodes: int) -> list[range]:
-        """The episodes that may run at once: all, or one a worker if its instances would share their state."""
+        """Split the episode numbers into groups, each of which may run at once.
+
+        Usually one group holds them all. A worker takes only one episode at a time if the environment's instances
+        would share their state, and only two of Robomimic's, to save memory.
+        """
         if self._is_side_by_side is None:
-            for worker in self._workers:
-                worker.send("can_run_side_by_side")
-            self._is_side_by_side = all([worker.receive() for worker in self._workers])  # noqa: C419
-            if not self._is_side_by_side:
-                say("Note: this environment's instances may share their state, so a worker runs one at a time.", True)
-                self.close()
-                self._workers = [self._start_worker() for _ in self._workers]
-        size = int(min(episodes, len(self._workers) * (self._most_a_worker if self._is_side_by_side else 1)))
+            self._try_side_by_side()
+        per_worker = self._most_episodes_per_worker if self._is_side_by_side else 1
+        size = int(min(episodes, len(self._workers) * per_worker))
         return [range(first, min(first + size, episodes)) for first in range(0, episodes, size)]
 
+    def _try_side_by_side(self) -> None:
+        """Find out whether a worker can run several episodes at once."""
+        for worker in self._workers:
+            worker.send("can_run_side_by_side")
+        answers = [worker.receive() for worker in self._workers]
+        self._is_side_by_side = all(answers)
+        if not self._is_side_by_side:
+            say(
+                "Note: this environment's instances may share their state, so a worker runs one at a time.",
+                to_stderr=True,
+            )
+            # The failed trial may have spoilt the workers' environments, so new workers replace them.
+            self.close()
+            self._workers = [self._start_worker() for _ in self._workers]
+
     def reset(self, seeds: dict[int, int]) -> dict[int, EpisodeState]:
-        return self._spread("reset", seeds)
+        """Start an episode from each seed, and return their first states. The keys are episode numbers."""
+        return self._call_workers("reset", seeds)
 
     def step(self, chunks: dict[int, np.ndarray]) -> dict[int, EpisodeState]:
-        """Runs each episode's chunk of actions to its end or to the episode's."""
-        return self._spread("step", chunks)
+        """Run each episode's chunk of actions until the chunk or the episode ends, and return the new states."""
+        return self._call_workers("step", chunks)
 
-    def _spread(self, method: str, by_episode: dict[int, int] | dict[int, np.ndarray]) -> dict[int, EpisodeState]:
+    def _call_workers(self, method: str, by_episode: dict[int, int] | dict[int, np.ndarray]) -> dict[int, EpisodeState]:
+        """Call a method of `Simulators` in every worker, on that worker's share of the episodes. Merge the results."""
         count = len(self._workers)
         for index, worker in enumerate(self._workers):
-            worker.send(method, {episode: value for episode, value in by_episode.items() if episode % count == index})
-        return {episode: state for worker in self._workers for episode, state in worker.receive().items()}
+            share = {episode: value for episode, value in by_episode.items() if episode % count == index}
+            worker.send(method, share)
+        states = {}
+        for worker in self._workers:
+            states.update(worker.receive())
+        return states
 
     def close(self) -> None:
         for worker in self._workers:

@@ -1,4 +1,4 @@
-"""Observations with several parts, which a file and a simulator must join in the same order."""
+"""Handles observations with several parts, which a file and a simulator must join in the same order."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,44 +10,65 @@ from envs.host.errors import UserError
 
 
 def natural(name: str) -> str:
-    """A sort key that puts 2 before 10."""
+    """Return a sort key that orders the numbers in a name by value, so that "demo_2" comes before "demo_10"."""
     return re.sub(r"\d+", lambda number: number[0].zfill(12), name)
 
 
 def is_state(shape: tuple[int, ...], dtype: Any) -> bool:
-    """Numbers, and neither an image nor its compressed bytes."""
-    return np.dtype(dtype).kind in "biuf" and len(shape) <= 2 and not (dtype == np.uint8 and np.prod(shape) > 256)
+    """Return whether an array of this shape and type is a numeric state, and not an image or its compressed bytes."""
+    is_numeric = np.dtype(dtype).kind in "biuf"  # These kinds are booleans, signed and unsigned integers, and floats.
+    if not is_numeric or len(shape) > 2:
+        return False
+    looks_like_image_bytes = dtype == np.uint8 and np.prod(shape) > 256
+    return not looks_like_image_bytes
 
 
 def choose_keys(usable: Sequence[str], wanted: Sequence[str]) -> tuple[str, ...]:
-    """In the order wanted. The key of a nested part stands for all that is in it."""
+    """Return the `wanted` keys in their given order, or all the `usable` keys if none are wanted.
+
+    The key of a nested part stands for everything in it: "arm" gives "arm/position" and "arm/speed".
+    """
     chosen: list[str] = []
     for name in wanted:
-        if not (inside := [key for key in usable if f"{key}/".startswith(f"{name}/")]):
+        matches = [key for key in usable if key == name or key.startswith(f"{name}/")]
+        if not matches:
             raise UserError(f"its observation has no state `{name}`. Choose --observation_keys from {usable}.")
-        chosen += inside
+        chosen += matches
     if not usable:
         raise UserError("its observation has only images or text, and only states are supported.")
     return tuple(chosen or usable)
 
 
 def parts_of(value: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The leaves of a Dict or Tuple space, or of an observation from one, by their paths."""
+    """Yield (path, part) for each innermost part of a Dict or Tuple space, or of an observation from such a space.
+
+    A tuple's members are named "_index_0", "_index_1" and so on, as in Minari's files. A value that has no parts is
+    yielded whole, with the empty path.
+    """
     inner = getattr(value, "spaces", value)
-    if isinstance(inner, Mapping | tuple):
-        named = inner.items() if isinstance(inner, Mapping) else ((f"_index_{i}", x) for i, x in enumerate(inner))
-        for name, part in named:
+    if isinstance(inner, Mapping):
+        for name, part in inner.items():
             yield from parts_of(part, f"{prefix}{name}/")
+    elif isinstance(inner, tuple):
+        for index, part in enumerate(inner):
+            yield from parts_of(part, f"{prefix}_index_{index}/")
     else:
         yield prefix.removesuffix("/"), value
 
 
 def join(observation: Any, keys: Sequence[str]) -> np.ndarray:
-    """As a flat float32 copy. With no keys, the observation is one array."""
-    parts = []
-    for key in keys:
-        part = observation
-        for name in key.split("/"):
-            part = part[name] if isinstance(part, Mapping) else part[int(name.removeprefix("_index_"))]
-        parts.append(np.ravel(part))
-    return np.array(np.concatenate(parts) if keys else observation, np.float32).ravel()
+    """Return the parts named by `keys` as one new, flat float32 array. With no keys, the observation is one array."""
+    if keys:
+        observation = np.concatenate([np.ravel(_part_at(observation, key)) for key in keys])
+    return np.array(observation, np.float32).ravel()
+
+
+def _part_at(observation: Any, path: str) -> Any:
+    """Return the part of an observation at one of the paths that `parts_of` gives."""
+    part = observation
+    for name in path.split("/"):
+        if isinstance(part, Mapping):
+            part = part[name]
+        else:
+            part = part[int(name.removeprefix("_index_"))]
+    return part

@@ -1,12 +1,11 @@
-"""OGBench's recipes for collecting one episode with its scripted oracles."""
+"""Collects episodes with OGBench's scripted policies, which it calls oracles, by OGBench's own recipes."""
 
-import itertools
 from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
-from envs.simulators.environment import make_gym, seeded_reset
+from envs.simulators.gym_setup import make_gym, seeded_reset
 from envs.simulators.lift_demonstrator import LiftDemonstrator
 from envs.simulators.pendulum_controller import PendulumCollector
 from envs.simulators.seeds import episode_seed
@@ -14,22 +13,25 @@ from envs.simulators.task import PENDULUM, Task
 
 Episode = dict[str, np.ndarray]
 
-_STACKING = {
+# Each episode draws from this range the probability that a cube's next target is on top of another cube.
+_STACKING_RANGES = {
     "cube-single": (0.0, 0.0),
     "cube-double": (0.0, 0.25),
     "cube-triple": (0.05, 0.35),
     "cube-quadruple": (0.1, 0.5),
     "cube-octuple": (0.0, 0.35),
 }
-_NOISE_SCALE = np.array([1, 1, 1, 3, 10])
+_NOISE_SCALE = np.array([1, 1, 1, 3, 10])  # The relative noise on an arm's x, y, z, yaw and gripper.
 
 
 def has_oracle(task: Task) -> bool:
+    """Return whether a scripted policy can generate data for this task."""
     is_maze = (task.family, task.data_kind) == ("pointmaze", "navigate")
     return task.is_manipulation or is_maze or task.name in ("robomimic-lift", PENDULUM)
 
 
 def make_collector(task: Task) -> "Collector | LiftDemonstrator | PendulumCollector":
+    """Return the object whose `collect` method generates this task's episodes. The task must have an oracle."""
     if task.name == PENDULUM:
         return PendulumCollector()
     if task.is_robomimic:
@@ -38,31 +40,44 @@ def make_collector(task: Task) -> "Collector | LiftDemonstrator | PendulumCollec
 
 
 class Collector:
-    """Subclasses say how an episode starts, what to do, and what happens after each step."""
+    """The base class that collects OGBench episodes of `rows` steps each.
+
+    Subclasses say how an episode starts, which action to take, and what happens after each step.
+    """
 
     def __init__(self, task: Task, rows: int, **options: Any) -> None:
-        self.task, self.rows = task, rows
+        self.task = task
+        self.rows = rows
         self.env = make_gym(f"{task.simulator_name}-v0", terminate_at_goal=False, max_episode_steps=rows, **options)
         self.simulator = self.env.unwrapped
-        self.info: dict[str, Any] = {}
+        self.info: dict[str, Any] = {}  # The latest `info` from the environment.
 
     def start(self, seed: int) -> np.ndarray:
+        """Reset the environment from this seed, and return the first observation."""
         raise NotImplementedError
 
     def act(self, observation: np.ndarray) -> np.ndarray:
+        """Return the oracle's action, with any noise that the recipe adds."""
         raise NotImplementedError
 
     def after_step(self) -> None:
+        """Give the oracle a new target if it has finished with the current one."""
         raise NotImplementedError
 
     def is_usable(self, episode: Episode) -> bool:
+        """Return whether to keep a finished episode. If not, another is collected in its place."""
         return True
 
     def collect(self, seed: int, purpose: str, index: int) -> Episode:
-        attempts = (self._run(episode_seed(seed, purpose, index, attempt)) for attempt in itertools.count())
-        return next(filter(self.is_usable, attempts))
+        """Return the episode that these arguments determine. It tries one seed after another until one is usable."""
+        attempt = 0
+        while True:
+            episode = self._run_episode(episode_seed(seed, purpose, index, attempt))
+            if self.is_usable(episode):
+                return episode
+            attempt += 1
 
-    def _run(self, seed: int) -> Episode:
+    def _run_episode(self, seed: int) -> Episode:
         observation = self.start(seed)
         columns = defaultdict(list)
         for _ in range(self.rows):
@@ -70,22 +85,28 @@ class Collector:
             columns["observations"].append(observation)
             columns["actions"].append(action)
             observation, _, _, _, self.info = self.env.step(action)
+            # The "prev_" entries are the simulator's state before the step, which belongs with this row's observation.
             for name in ("qpos", "qvel", "button_states"):
                 if f"prev_{name}" in self.info:
                     columns[name].append(self.info[f"prev_{name}"])
             self.after_step()
-        episode = {
-            name: np.array(rows, np.int64 if name == "button_states" else np.float32) for name, rows in columns.items()
-        }
-        return episode | {"terminals": np.arange(self.rows) == self.rows - 1}
+        episode = {}
+        for name, values in columns.items():
+            dtype = np.int64 if name == "button_states" else np.float32
+            episode[name] = np.array(values, dtype)
+        episode["terminals"] = np.arange(self.rows) == self.rows - 1
+        return episode
 
 
 class ArmCollector(Collector):
+    """A collector for the cube, scene and puzzle domains, whose robot arm works at one random target after another."""
+
     def __init__(self, task: Task) -> None:
         super().__init__(task, rows=1001, mode="data_collection")
         self.oracles = self._markov_oracles() if task.data_kind == "noisy" else self._plan_oracles()
 
     def _plan_oracles(self) -> dict[str, Any]:
+        """Return the oracles for "play" data, by the object that they move. Each follows a plan with smooth noise."""
         from ogbench.manipspace.oracles.plan import button_plan, cube_plan, drawer_plan, window_plan
 
         options = {"env": self.env, "noise": 0.1, "noise_smoothing": 0.5}
@@ -97,6 +118,7 @@ class ArmCollector(Collector):
         }
 
     def _markov_oracles(self) -> dict[str, Any]:
+        """Return the oracles for "noisy" data, by the object that they move. Each reacts to the current state."""
         from ogbench.manipspace.oracles.markov import button_markov, cube_markov, drawer_markov, window_markov
 
         options = {"env": self.env, "min_norm": 0.4}
@@ -109,62 +131,79 @@ class ArmCollector(Collector):
 
     def start(self, seed: int) -> np.ndarray:
         observation, self.info = seeded_reset(self.env, seed)
-        self.p_stack = np.random.uniform(*_STACKING.get(self.task.simulator_name, (0.5, 0.5)))
+        self.p_stack = np.random.uniform(*_STACKING_RANGES.get(self.task.simulator_name, (0.5, 0.5)))
         self.noise = np.random.uniform(0, 0.1)
-        self._take_target(observation, self.info)
+        self._start_oracle(observation, self.info)
         return observation
 
-    def _take_target(self, observation: np.ndarray, info: dict[str, Any]) -> None:
+    def _start_oracle(self, observation: np.ndarray, info: dict[str, Any]) -> None:
+        """Switch to the oracle for the kind of target that `info` names, and reset it."""
         self.oracle = self.oracles[info["privileged/target_task"]]
         self.oracle.reset(observation, info)
 
     def act(self, observation: np.ndarray) -> np.ndarray:
         if self.task.data_kind == "play":
             return np.asarray(self.oracle.select_action(observation, self.info))
-        if np.random.rand() < (0.2 if self.task.family == "puzzle" else 0.1):
+        random_action_probability = 0.2 if self.task.family == "puzzle" else 0.1
+        if np.random.rand() < random_action_probability:
             return np.random.uniform(-1, 1, len(_NOISE_SCALE))
         return self.oracle.select_action(observation, self.info) + np.random.normal(0, self.noise * _NOISE_SCALE)
 
     def after_step(self) -> None:
         if self.oracle.done:
-            self._take_target(*self.simulator.set_new_target(p_stack=self.p_stack))
+            observation, info = self.simulator.set_new_target(p_stack=self.p_stack)
+            self._start_oracle(observation, info)
 
     def is_usable(self, episode: Episode) -> bool:
-        """In the scene, the cube must stay in reach: not far right, and far left only inside the drawer."""
+        """Return False if the scene's cube went out of reach: far right, or far left and not inside the drawer."""
         if self.task.family != "scene":
             return True
-        y, z = episode["qpos"][:, 15], episode["qpos"][:, 16]
-        return not np.any((y >= 0.29) | ((y <= -0.3) & ((z < 0.06) | (z > 0.08))))
+        cube_y = episode["qpos"][:, 15]
+        cube_z = episode["qpos"][:, 16]
+        is_far_right = cube_y >= 0.29
+        is_far_left = cube_y <= -0.3
+        is_outside_drawer = (cube_z < 0.06) | (cube_z > 0.08)
+        return not np.any(is_far_right | (is_far_left & is_outside_drawer))
 
 
 class MazeCollector(Collector):
+    """A collector for the point mazes, which heads noisily for one random goal after another."""
+
     def __init__(self, task: Task) -> None:
         super().__init__(task, rows=2001 if "giant" in task.simulator_name else 1001)
         self.cells = [tuple(cell) for cell in np.argwhere(self.simulator.maze_map == 0)]
         self.goal_cells = [cell for cell in self.cells if not self._is_hallway(*cell)]
 
-    def _is_hallway(self, i: int, j: int) -> bool:
-        """Open at two opposite sides, and walled at the other two."""
-        up, down, left, right = self.simulator.maze_map[[i - 1, i + 1, i, i], [j, j, j - 1, j + 1]]
-        return bool(up == down != left == right)
+    def _is_hallway(self, row: int, column: int) -> bool:
+        """Return whether a cell is open at two opposite sides and walled at the other two."""
+        maze = self.simulator.maze_map
+        up, down = maze[row - 1, column], maze[row + 1, column]
+        left, right = maze[row, column - 1], maze[row, column + 1]
+        return bool(up == down and left == right and up != left)
 
     def start(self, seed: int) -> np.ndarray:
         np.random.seed([seed, 0])
-        cells = {"init_ij": _one_of(self.cells), "goal_ij": _one_of(self.goal_cells)}
-        return seeded_reset(self.env, seed, options={"task_info": cells})[0]
+        cells = {"init_ij": _random_cell(self.cells), "goal_ij": _random_cell(self.goal_cells)}
+        observation, _ = seeded_reset(self.env, seed, options={"task_info": cells})
+        return observation
 
     def act(self, observation: np.ndarray) -> np.ndarray:
-        position, goal = self.simulator.get_xy(), np.array(self.simulator.cur_goal_xy)
-        # The subgoal is a cell's centre, which in the last cell can be too far from the goal to count.
+        position = self.simulator.get_xy()
+        goal = np.array(self.simulator.cur_goal_xy)
+        # The oracle's subgoal is a cell's centre, which in the last cell can be too far from the goal to count.
         in_last_cell = self.simulator.xy_to_ij(position) == self.simulator.xy_to_ij(goal)
-        direction = (goal if in_last_cell else self.simulator.get_oracle_subgoal(position, goal)[0]) - position
+        if in_last_cell:
+            target = goal
+        else:
+            target = self.simulator.get_oracle_subgoal(position, goal)[0]
+        direction = target - position
         return direction / (np.linalg.norm(direction) + 1e-6) + np.random.normal(0, 0.5, 2)
 
     def after_step(self) -> None:
         if self.info["success"]:
-            centre = self.simulator.ij_to_xy(_one_of(self.goal_cells))
+            centre = self.simulator.ij_to_xy(_random_cell(self.goal_cells))
             self.simulator.set_goal(goal_xy=self.simulator.add_noise(centre))
 
 
-def _one_of(cells: list[tuple[int, ...]]) -> tuple[int, ...]:
+def _random_cell(cells: list[tuple[int, ...]]) -> tuple[int, ...]:
     return cells[np.random.randint(len(cells))]

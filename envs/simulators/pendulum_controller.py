@@ -1,4 +1,4 @@
-"""A swing-up controller for Gymnasium's Pendulum, and data that is one part its episodes and four parts random."""
+"""Generates data for Gymnasium's Pendulum, from a swing-up controller and from random actions."""
 
 import numpy as np
 
@@ -7,25 +7,37 @@ from envs.simulators.environment import Environment
 from envs.simulators.seeds import episode_seed
 from envs.simulators.task import PENDULUM, Task
 
-EXPERT_EVERY, EXPERT_NOISE = 5, 0.1
+EXPERT_EVERY = 5  # The controller runs one episode in this many. The others take random actions.
+EXPERT_NOISE = 0.1  # The standard deviation of the noise on the controller's actions.
 
 
 def swing_up(observation: np.ndarray) -> np.ndarray:
-    """In [-1, 1]. It pumps the energy to that of standing upright, and holds the pole once it is near the top."""
+    """Return an action in [-1, 1] that swings the pendulum up and balances it.
+
+    It pumps the energy up to that of standing upright, and holds the pole once it is near the top.
+    """
     cos, sin, speed = observation
     if cos > 0.85:
         return np.clip([-5 * np.arctan2(sin, cos) - speed], -1, 1)
-    missing_energy = 15 * (1 - cos) - speed**2 / 2  # as θ'' = 15·sin θ + 3·torque
+    missing_energy = 15 * (1 - cos) - speed**2 / 2  # The 15 comes from the dynamics: θ'' = 15·sin θ + 3·torque.
     return np.clip([missing_energy * np.copysign(1, speed)], -1, 1)
 
 
 class PendulumCollector:
+    """A collector of Pendulum episodes, of which one in five is the controller's and the rest are random."""
+
     def __init__(self) -> None:
         self._env = Environment(Task(PENDULUM))
 
     def collect(self, seed: int, purpose: str, index: int) -> dict[str, np.ndarray]:
-        start = episode_seed(seed, purpose, index)
-        rng = np.random.default_rng([start, 1])
-        if index % EXPERT_EVERY:
-            return record_episode(self._env, start, lambda _: rng.uniform(-1, 1, 1))
-        return record_episode(self._env, start, lambda seen: swing_up(seen) + rng.normal(0, EXPERT_NOISE))
+        """Return the episode that these arguments determine."""
+        start_seed = episode_seed(seed, purpose, index)
+        rng = np.random.default_rng([start_seed, 1])
+        is_expert = index % EXPERT_EVERY == 0
+
+        def act(observation: np.ndarray) -> np.ndarray:
+            if is_expert:
+                return swing_up(observation) + rng.normal(0, EXPERT_NOISE)
+            return rng.uniform(-1, 1, 1)
+
+        return record_episode(self._env, start_seed, act)

@@ -1,4 +1,4 @@
-"""The size of an observation, and the bounds that an agent's [-1, 1] stands for."""
+"""Describes the size of an observation, and the action bounds that an agent's [-1, 1] stands for."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,26 +9,36 @@ import numpy as np
 from envs.host.errors import UserError
 from envs.host.values import show
 
-HUGE = 1e6  # a bound beyond this is a way to write "unbounded"
+HUGE = 1e6  # A bound of this size or more is taken as a way to write "unbounded".
 
 
 def are_usable_bounds(low: Any, high: Any) -> bool:
+    """Return whether every bound is finite and smaller in size than `HUGE`."""
     return bool((np.abs([low, high]) < HUGE).all())
 
 
 @dataclass(frozen=True)
 class Spaces:
+    """The size of an observation, and each action dimension's bounds in the environment's units.
+
+    Agents always act in [-1, 1]. `to_units` and `from_units` convert between that range and these bounds.
+    """
+
     observation_dim: int
     action_low: tuple[float, ...]
     action_high: tuple[float, ...]
 
     @classmethod
     def unit(cls, observation_dim: int, action_dim: int) -> "Spaces":
+        """Return spaces whose actions are bounded by [-1, 1]."""
         return cls(observation_dim, (-1.0,) * action_dim, (1.0,) * action_dim)
 
     @classmethod
     def within(cls, bounds: Sequence[float], observation_dim: int, action_dim: int) -> "Spaces":
-        """`bounds` is --action_bounds: a low and a high, or each dimension's low and then each one's high."""
+        """Return spaces with the bounds of --action_bounds. Raise `UserError` if they are not valid.
+
+        `bounds` is either one low and one high, or each dimension's low followed by each dimension's high.
+        """
         if len(bounds) in (2, 2 * action_dim):
             low, high = np.broadcast_to(np.reshape(bounds, (2, -1)).astype(float), (2, action_dim))
             if are_usable_bounds(low, high) and (low <= high).all() and (low < high).any():
@@ -40,9 +50,11 @@ class Spaces:
 
     @property
     def bounds(self) -> tuple[float, ...]:
-        """As --action_bounds takes them."""
-        is_uniform = len(set(self.action_low)) == len(set(self.action_high)) == 1
-        return (self.action_low[0], self.action_high[0]) if is_uniform else (*self.action_low, *self.action_high)
+        """Return the action bounds in the form that --action_bounds takes."""
+        is_uniform = len(set(self.action_low)) == 1 and len(set(self.action_high)) == 1
+        if is_uniform:
+            return self.action_low[0], self.action_high[0]
+        return (*self.action_low, *self.action_high)
 
     @property
     def action_dim(self) -> int:
@@ -50,17 +62,20 @@ class Spaces:
 
     @property
     def action_centre(self) -> np.ndarray:
+        """Return the midpoint of each dimension's bounds."""
         return (np.add(self.action_high, self.action_low) / 2).astype(np.float32)
 
     @property
     def action_radius(self) -> np.ndarray:
+        """Return half the distance between each dimension's bounds."""
         return (np.subtract(self.action_high, self.action_low) / 2).astype(np.float32)
 
     def to_units(self, actions: Any) -> Any:
-        """From [-1, 1], for single actions or flat chunks."""
+        """Scale actions from [-1, 1] to the environment's units. The last axis holds one action or a flat chunk."""
         steps = actions.reshape(*actions.shape[:-1], -1, self.action_dim)
         return (self.action_centre + self.action_radius * steps).reshape(actions.shape)
 
     def from_units(self, actions: Any) -> Any:
+        """Scale actions from the environment's units to [-1, 1]. The last axis holds one action or a flat chunk."""
         steps = actions.reshape(*actions.shape[:-1], -1, self.action_dim)
         return ((steps - self.action_centre) / np.maximum(self.action_radius, 1e-12)).reshape(actions.shape)

@@ -1,4 +1,4 @@
-"""From what the user types to a task, without importing the simulator."""
+"""Turns the name that the user types into a `Task`, without importing the simulator."""
 
 import re
 from dataclasses import dataclass
@@ -9,15 +9,17 @@ from envs.host.errors import UserError, command, suggest
 NO_ENVIRONMENT = "none"
 PENDULUM = "Pendulum-v1"
 TASK_NUMBERS = (1, 2, 3, 4, 5)
-# robosuite's name for each, and QC's time limit.
+# Each Robomimic task has its name in robosuite, and the time limit that the QC paper gives it.
 ROBOMIMIC = {
     "robomimic-lift": ("Lift", 300),
     "robomimic-can": ("PickPlaceCan", 300),
     "robomimic-square": ("NutAssemblySquare", 400),
 }
+# The usual parts of a Robomimic observation: the hand's position and orientation, the fingers, and the object.
 ROBOMIMIC_KEYS = ("robot0_eef_pos", "robot0_eef_quat", "robot0_gripper_qpos", "object")
 
 _MAZES = ("medium", "large", "giant", "teleport")
+# Each family of OGBench's domains has its sizes and its kinds of data.
 _FAMILIES = {
     "pointmaze": (_MAZES, ("navigate", "stitch")),
     "antmaze": (_MAZES, ("navigate", "stitch", "explore")),
@@ -27,34 +29,44 @@ _FAMILIES = {
     "scene": (("",), ("play", "noisy")),
     "puzzle": (("3x3", "4x4", "4x5", "4x6"), ("play", "noisy")),
 }
-DOMAINS = tuple(
-    "-".join(filter(None, (family, size, kind)))
-    for family, (sizes, kinds) in _FAMILIES.items()
-    for size in sizes
-    for kind in kinds
-)
+
+
+def _all_domains() -> tuple[str, ...]:
+    """Return the name of every OGBench domain, such as `cube-triple-play` or `scene-noisy`."""
+    domains = []
+    for family, (sizes, kinds) in _FAMILIES.items():
+        for size in sizes:
+            simulator_name = f"{family}-{size}" if size else family
+            domains += [f"{simulator_name}-{kind}" for kind in kinds]
+    return tuple(domains)
+
+
+DOMAINS = _all_domains()
+# This matches a domain with any of the endings of OGBench's full names, as in `cube-triple-play-singletask-task2-v0`.
 _OGBENCH_NAME = re.compile(r"(?P<domain>.+?)(?P<singletask>-singletask)?(-task(?P<number>\d+))?(-v0)?")
 
 
 @dataclass(frozen=True)
 class TaskSetup:
-    """The settings that say how to take an environment and its data. Each is the flag of that name."""
+    """The settings that say how to build an environment and read its data. Each field is the flag of the same name."""
 
-    env_kwargs: str = ""  # as JSON
+    env_kwargs: str = ""  # The environment's keyword arguments, as JSON.
     observation_keys: tuple[str, ...] = ()
     action_bounds: tuple[float, ...] = ()
     reward_scale: float = 1.0
     reward_shift: float = 0.0
-    success: str = "last"
-    terminals: str = "auto"
-    filter_key: str = ""
+    success: str = "last"  # Whether a success counts only at an episode's "last" step, or at "any" step.
+    terminals: str = "auto"  # What the `terminals` flag means in the dataset file.
+    filter_key: str = ""  # The subset of a robomimic file's demonstrations to use.
 
     def training_reward(self, reward: Any) -> Any:
-        is_changed = (self.reward_scale, self.reward_shift) != (1, 0)
-        return reward * self.reward_scale + self.reward_shift if is_changed else reward
+        """Return a reward, or an array of rewards, scaled and shifted as the agent trains on it."""
+        if self.reward_scale == 1 and self.reward_shift == 0:
+            return reward
+        return reward * self.reward_scale + self.reward_shift
 
     def own_return(self, training_return: float, steps: int) -> float:
-        """Scores stay in the environment's units, whatever the agent is trained on."""
+        """Undo the reward's scale and shift on an episode's return, so that scores stay in the environment's units."""
         return (training_return - steps * self.reward_shift) / self.reward_scale
 
 
@@ -63,8 +75,8 @@ class Task:
     """An OGBench task (with a domain and a number), a Robomimic task, a Gymnasium environment, or no environment."""
 
     name: str
-    domain: str = ""
-    number: int = 0
+    domain: str = ""  # The OGBench domain, such as `cube-triple-play`. It is empty for every other kind of task.
+    number: int = 0  # The task's number within its OGBench domain, from 1 to 5.
     setup: TaskSetup = TaskSetup()
 
     @property
@@ -73,7 +85,7 @@ class Task:
 
     @property
     def data_name(self) -> str:
-        """What the tasks that share a dataset have in common."""
+        """Return the name of the task's dataset. All the tasks of an OGBench domain share one."""
         return self.domain or self.name
 
     @property
@@ -82,35 +94,45 @@ class Task:
 
     @property
     def family(self) -> str:
+        """Return the first word of the domain: `cube` for `cube-triple-play`."""
         return self.domain.partition("-")[0]
 
     @property
     def simulator_name(self) -> str:
-        """The domain without its kind of data: `cube-triple`."""
+        """Return the domain without its kind of data: `cube-triple` for `cube-triple-play`."""
         return self.domain.rpartition("-")[0]
 
     @property
     def data_kind(self) -> str:
+        """Return the domain's last word, which says how its data was collected: `play` for `cube-triple-play`."""
         return self.domain.rpartition("-")[2]
 
     @property
     def is_manipulation(self) -> bool:
+        """Return whether this is one of OGBench's tasks for a robot arm."""
         return self.family in ("cube", "scene", "puzzle")
 
     @property
     def gym_id(self) -> str:
+        """Return the id under which Gymnasium knows the task's environment."""
         return f"{self.simulator_name}-singletask-task{self.number}-v0" if self.domain else self.name
 
 
 def default_task_number(domain: str) -> int:
-    """The paper's default."""
-    return {"cube": 2, "scene": 2, "puzzle": 2, "antsoccer": 4}.get(domain.partition("-")[0], 1)
+    """Return the task that the paper uses by default in this OGBench domain."""
+    family = domain.partition("-")[0]
+    return {"cube": 2, "scene": 2, "puzzle": 2, "antsoccer": 4}.get(family, 1)
+
+
+def _normalised(name: str) -> str:
+    return name.strip().lower().replace("_", "-")
 
 
 def parse_task(name: str, number: int | None = None) -> Task:
-    match = _OGBENCH_NAME.fullmatch(name.strip().lower().replace("_", "-"))
+    """Return the task that --env (`name`) and --task (`number`) ask for. Raise `UserError` if there is no such task."""
+    match = _OGBENCH_NAME.fullmatch(_normalised(name))
     if match is None or match["domain"] not in DOMAINS:
-        return _other_task(name, number, stem=match["domain"] if match else name)
+        return _parse_non_ogbench_task(name, number, stem=match["domain"] if match else name)
     domain = match["domain"]
     if match["number"]:
         if number not in (None, int(match["number"])):
@@ -125,15 +147,22 @@ def parse_task(name: str, number: int | None = None) -> Task:
     return Task(f"{domain}-singletask-task{number}-v0", domain, number)
 
 
-def _other_task(name: str, number: int | None, stem: str) -> Task:
+def _parse_non_ogbench_task(name: str, number: int | None, stem: str) -> Task:
+    """Return a Robomimic task, a Gymnasium environment or no environment.
+
+    `stem` is `name` without the endings of OGBench's full names.
+    """
     if name.startswith(("visual-", "powderworld")):
         raise UserError(f"{name} has image observations, and only states are supported. {suggest(stem, DOMAINS)}")
-    if (robomimic := name.strip().lower().replace("_", "-")) in ROBOMIMIC and number is None:
-        return Task(robomimic)
-    is_gym_id = name in ROBOMIMIC or re.fullmatch(r".+-v\d+|.+:.+", name) and "singletask" not in name
-    if name.lower() != NO_ENVIRONMENT and (not is_gym_id or stem.partition("-")[0] in _FAMILIES and name.islower()):
-        near = suggest(stem, [*DOMAINS, *ROBOMIMIC]) or f"Give a Gymnasium id, or one from: {command('data')} list"
-        raise UserError(f"Unknown environment {name!r}. {near}")
+    if _normalised(name) in ROBOMIMIC and number is None:
+        return Task(_normalised(name))
+    # A Gymnasium id ends in a version, as in Hopper-v5, or starts with its package, as in my_package:MyEnv.
+    has_gym_form = bool(re.fullmatch(r".+-v\d+|.+:.+", name)) and "singletask" not in name
+    is_gym_id = name in ROBOMIMIC or has_gym_form
+    is_misspelt_ogbench = stem.partition("-")[0] in _FAMILIES and name.islower()
+    if name.lower() != NO_ENVIRONMENT and (not is_gym_id or is_misspelt_ogbench):
+        advice = suggest(stem, [*DOMAINS, *ROBOMIMIC]) or f"Give a Gymnasium id, or one from: {command('data')} list"
+        raise UserError(f"Unknown environment {name!r}. {advice}")
     if number is not None:
         raise UserError(f"--task picks one of an OGBench domain's tasks, and {name} is not one. Leave --task out.")
     return Task(name if is_gym_id else NO_ENVIRONMENT)

@@ -1,4 +1,4 @@
-"""A few steps in a user's environment, so that its faults are named in seconds and not after the offline phase."""
+"""Takes a few steps in a user's environment, so that its faults show in seconds and not after the offline phase."""
 
 import time
 from collections.abc import Sequence
@@ -8,18 +8,25 @@ import numpy as np
 from envs.host.errors import UserError
 from envs.simulators.environment import SET_A_LIMIT, Environment, Step
 
-STEPS, SECONDS = 1000, 2.0  # the most of either
-COMPARED_STEPS = 30
+STEPS = 1000  # A trial episode stops after this many steps.
+SECONDS = 2.0  # A trial episode also stops after this many seconds.
+COMPARED_STEPS = 30  # The number of steps over which two runs of an episode are compared.
 
 
-def _episode(env: Environment, steps: int, seconds: float = np.inf, beside: Sequence[Environment] = ()) -> list[Step]:
-    """Always the same one. The environments `beside` run other episodes between its steps."""
-    rng, deadline, size = np.random.default_rng(0), time.monotonic() + seconds, env.spaces.action_dim
-    taken = [Step(env.reset(0), 0.0, False, False, None)]
+def _run_trial_episode(
+    env: Environment, steps: int, seconds: float = np.inf, beside: Sequence[Environment] = ()
+) -> list[Step]:
+    """Run an episode whose seed and random actions are always the same. Return its start and then its steps.
+
+    The environments in `beside` run other episodes between its steps, which shows whether they disturb it.
+    """
+    rng = np.random.default_rng(0)
+    deadline = time.monotonic() + seconds
+    taken = [Step(env.reset(0), reward=0.0, terminated=False, truncated=False, success=None)]
     for other in beside:
         other.reset(1)
     while len(taken) <= steps and not taken[-1].done and time.monotonic() < deadline:
-        action = rng.uniform(-1, 1, size).astype(np.float32)
+        action = rng.uniform(-1, 1, env.spaces.action_dim).astype(np.float32)
         for other in beside:
             if other.step(-action).done:
                 other.reset(len(taken))
@@ -28,16 +35,26 @@ def _episode(env: Environment, steps: int, seconds: float = np.inf, beside: Sequ
 
 
 def _are_alike(left: list[Step], right: list[Step]) -> bool:
-    pairs = zip(left, right, strict=False)
-    return all(np.array_equal(a.observation, b.observation) and a[1:] == b[1:] for a, b in pairs)
+    """Return whether two episodes are identical for as many steps as the shorter one has."""
+    return all(_is_same_step(one, other) for one, other in zip(left, right, strict=False))
+
+
+def _is_same_step(one: Step, other: Step) -> bool:
+    return (
+        np.array_equal(one.observation, other.observation)
+        and one.reward == other.reward
+        and one.terminated == other.terminated
+        and one.truncated == other.truncated
+        and one.success == other.success
+    )
 
 
 def try_environment(env: Environment) -> list[str]:
-    """Raises for what would stop a run later, and returns any warnings."""
+    """Run a short trial of the environment. Raise at a fault that would stop a run later, and return any warnings."""
     if env.is_known and env.time_limit:
         return []
     try:
-        first = _episode(env, STEPS, SECONDS)
+        first = _run_trial_episode(env, STEPS, SECONDS)
     except ValueError as error:
         if "values to unpack" not in str(error):
             raise
@@ -48,20 +65,20 @@ def try_environment(env: Environment) -> list[str]:
     warnings = []
     if not env.time_limit and not first[-1].truncated:
         warnings.append(f"Warning: {env.task.name} has no time limit, so an episode may never end. {SET_A_LIMIT}.")
-    if not _are_alike(first, _episode(env, COMPARED_STEPS, SECONDS)):
+    if not _are_alike(first, _run_trial_episode(env, COMPARED_STEPS, SECONDS)):
         warnings.append(
-            f"Warning: {env.task.name} doesn't repeat an episode from its seed, so neither will scores nor resumes. "
-            "Draw all its randomness from self.np_random."
+            f"Warning: {env.task.name} doesn't repeat an episode from its seed, so scores and resumed runs won't "
+            "repeat either. Draw all its randomness from self.np_random."
         )
     return warnings
 
 
 def can_run_side_by_side(env: Environment) -> bool:
-    """Whether two instances in one process leave each other alone. If not, this one may be spoilt."""
+    """Return whether two instances in one process leave each other alone. If they don't, this may spoil `env`."""
     if env.is_known:
         return True
-    alone = _episode(env, COMPARED_STEPS)
+    alone = _run_trial_episode(env, COMPARED_STEPS)
     try:
-        return _are_alike(alone, _episode(env, COMPARED_STEPS, beside=[env.clone()]))
-    except Exception:  # as from a simulator that allows only one connection
+        return _are_alike(alone, _run_trial_episode(env, COMPARED_STEPS, beside=[env.clone()]))
+    except Exception:  # A simulator that allows only one connection, for example, may raise anything.
         return False
