@@ -1,4 +1,4 @@
-"""Writes a sweep folder, submits it to Slurm or runs it here, and shows how it is going."""
+"""Writes a sweep (a folder of many training runs), submits it to Slurm or runs it here, and shows how it is going."""
 
 import argparse
 import os
@@ -32,146 +32,288 @@ from utils.sweeps.job_scripts import (
     parse_script,
     write_scripts,
 )
-from utils.sweeps.plan import AXES, load_study, make_plan, narrowed, read_values
+from utils.sweeps.plan import AXES, Plan, load_study, make_plan, narrowed, read_values
 from utils.sweeps.runner import Runner, make_slots
-from utils.sweeps.sweep_folder import DONE, SweepFolder, sources_of, write_folder
+from utils.sweeps.sweep_folder import DONE, Command, SweepFolder, sources_of, write_folder
 
+# The states that a run can be in, in the order in which `status` counts them.
 STATES = ("finished", "running", "waiting", "not started", "stopped", "diverged", "failed")
+
+_AXIS_HELP = {
+    "agents": "agents' names or files to use in place of the study's, separated by commas",
+    "domains": "domains or environments to use in place of the study's, separated by commas",
+    "tasks": "task numbers to use in place of the study's, as in 2,4 or 1-5; `default` is each domain's default task",
+    "seeds": "seeds to use in place of the study's, as in 0,1,2 or 0-4",
+}
 
 
 def make_parser() -> Parser:
+    """Return the parser for the actions write, submit, run, status and cancel."""
     parser = Parser("sweep", description=__doc__)
     actions = parser.add_subparsers(dest="action", required=True)
-    write = actions.add_parser("write", help="write a sweep folder", epilog="Any other flag goes to every run.")
-    write.add_argument("study", help=f"{', '.join(STUDIES)}, or a TOML file")
-    write.add_argument("--out", type=Path, required=True, help="the folder to make")
-    for singular, plural in AXES.items():
-        write.add_argument(f"--{plural}", f"--{singular}", help="in place of the study's; separated by commas")
-    write.add_argument("--grid", action="append", default=[], metavar="FLAG=A,B", help="run every combination")
-    write.add_argument("--values", type=Path, metavar="CSV", help="tuned values, as the report's --best prints them")
-    write.add_argument("--dry_run", action="store_true", help="only count the runs and check the data")
-    jobs = write.add_argument_group("Slurm")
-    jobs.add_argument("--partition", default="")
-    jobs.add_argument("--account", default="")
-    jobs.add_argument("--gpus", default="1", help="a job's: 1 (default), 0 for none, or as in a100:1")
-    jobs.add_argument("--mem", help="a job's, as in 16G; by default 4G a run and 1G a core; --mem= for Slurm's")
-    jobs.add_argument("--time", default="8:00:00", help="a job's limit (default 8:00:00); longer runs requeue")
-    jobs.add_argument("--setup", action="append", default=[], metavar="LINE", help="a shell line to run first")
-    jobs.add_argument("--sbatch", action="append", default=[], metavar="OPTION", help="as in --sbatch=--qos=low")
-    jobs.add_argument(
-        "--python", type=os.path.expanduser, default=sys.executable, help="the jobs' interpreter; this one by default"
+
+    write = actions.add_parser(
+        "write", help="write a sweep folder", epilog="Any other flag is a training flag, and goes to every run."
     )
-    for name, kind, default, words in (
-        ("runs_per_gpu", PositiveCount, 1, "runs that share a GPU, or a job that has none"),
-        ("cpus_per_run", PositiveCount, 4, "cores for each run, which mostly evaluate"),
-        ("max_concurrent", Count, 0, "the most jobs at once; 0 is no limit"),
-        ("array_limit", PositiveCount, 1000, "the most jobs in an array"),
-        ("warn_seconds", PositiveCount, SECONDS_TO_SAVE, "how long before its limit a job saves"),
-    ):
-        jobs.add_argument(f"--{name}", type=reader(name, kind), default=default, help=f"{words} (default {default})")
-    submit = actions.add_parser("submit", help="submit what is unfinished, not diverged and not already queued")
-    run = actions.add_parser("run", help="run the same here, with no Slurm")
-    run.add_argument("--gpus", help="their indices, as in 0,1, or none; all of them by default")
-    run.add_argument("--runs_per_gpu", "--jobs", type=reader("runs_per_gpu", PositiveCount), default=1, metavar="N")
-    status = actions.add_parser("status", help="count the runs in each state, with progress, time left and errors")
-    status.add_argument("--json", action="store_true", help="print each run's state")
-    cancel = actions.add_parser("cancel", help="stop its jobs, which save first, and submit no more")
+    _add_study_options(write)
+    _add_slurm_options(write)
+
+    submit = actions.add_parser("submit", help="submit to Slurm the runs that are not finished, diverged or queued")
+
+    run = actions.add_parser("run", help="run on this machine the runs that are not finished, diverged or queued")
+    run.add_argument("--gpus", help="the indices of the GPUs to use, as in 0,1, or `none` (default: all of them)")
+    run.add_argument(
+        "--runs_per_gpu",
+        "--jobs",
+        type=reader("runs_per_gpu", PositiveCount),
+        default=1,
+        metavar="N",
+        help="how many runs share each GPU or, with no GPU, how many run at once (default: 1)",
+    )
+
+    status = actions.add_parser("status", help="count the runs in each state, and show progress, time left and errors")
+    status.add_argument("--json", action="store_true", help="print each run's state and progress as JSON")
+
+    cancel = actions.add_parser("cancel", help="stop the sweep's Slurm jobs, whose runs save first, and submit no more")
+
     for action in (submit, run, status, cancel):
-        action.add_argument("folder", type=Path)
+        action.add_argument("folder", type=Path, help="the sweep folder that `write` made")
     return parser
 
 
+def _add_study_options(write: argparse.ArgumentParser) -> None:
+    """Add the options of `write` that say which runs the sweep has, and where it goes."""
+    write.add_argument("study", help=f"a ready-made study ({', '.join(STUDIES)}), or a TOML file that describes one")
+    write.add_argument("--out", type=Path, required=True, help="the sweep folder to create")
+    for singular, plural in AXES.items():
+        write.add_argument(f"--{plural}", f"--{singular}", help=_AXIS_HELP[plural])
+    write.add_argument(
+        "--grid",
+        action="append",
+        default=[],
+        metavar="FLAG=A,B",
+        help="a training flag and the values to try for it; repeat --grid to run every combination of several flags",
+    )
+    write.add_argument(
+        "--values",
+        type=Path,
+        metavar="CSV",
+        help="a file of tuned values for each agent and domain, as the report command prints them with --best",
+    )
+    write.add_argument("--dry_run", action="store_true", help="count the runs and check the data, but write nothing")
+
+
+def _add_slurm_options(write: argparse.ArgumentParser) -> None:
+    """Add the options of `write` that go into the sbatch files."""
+    add = write.add_argument_group("Slurm").add_argument
+    add("--partition", default="", help="the Slurm partition to submit to (default: the cluster's own)")
+    add("--account", default="", help="the Slurm account to charge (default: your usual one)")
+    add("--gpus", default="1", help="the GPUs of each job: a count, 0 for none, or a type as in a100:1 (default: 1)")
+    add(
+        "--mem",
+        help="the memory of each job, as in 16G; an empty --mem= leaves it to Slurm "
+        "(default: 4G for each run and 1G for each core)",
+    )
+    add(
+        "--time",
+        default="8:00:00",
+        help="the time limit of each job; a job that needs longer saves and requeues itself (default: 8:00:00)",
+    )
+    add(
+        "--setup",
+        action="append",
+        default=[],
+        metavar="LINE",
+        help="a shell line that each job runs first, as in --setup='module load cuda'; repeat it for more lines",
+    )
+    add(
+        "--sbatch",
+        action="append",
+        default=[],
+        metavar="OPTION",
+        help="any other option for sbatch, as in --sbatch=--qos=low; repeat it for more options",
+    )
+    add(
+        "--python",
+        type=os.path.expanduser,
+        default=sys.executable,
+        help="the Python interpreter that the jobs use (default: the one that runs this command)",
+    )
+    for name, kind, default, meaning in (
+        ("runs_per_gpu", PositiveCount, 1, "how many runs share each GPU or, with --gpus=0, each job"),
+        ("cpus_per_run", PositiveCount, 4, "the CPU cores for each run, which it uses mostly for evaluation"),
+        ("max_concurrent", Count, 0, "the most jobs that may run at once; 0 means no limit"),
+        ("array_limit", PositiveCount, 1000, "the most jobs in one job array, to fit Slurm's MaxArraySize"),
+        ("warn_seconds", PositiveCount, SECONDS_TO_SAVE, "how many seconds before its time limit a job saves its runs"),
+    ):
+        add(f"--{name}", type=reader(name, kind), default=default, help=f"{meaning} (default: {default})")
+
+
 def write(options: argparse.Namespace, flags: dict[str, str]) -> None:
+    """Plan the sweep, describe it, and write its folder unless this is a dry run. `flags` go to every run."""
     from utils.compute.jax_setup import keep_to_cpu
 
     keep_to_cpu()
     if os.environ.get("QAM_DATA_DIR"):
         flags.setdefault("data_dir", os.environ["QAM_DATA_DIR"])
-    grid = {name: values for name, _, values in (axis.lstrip("-").partition("=") for axis in options.grid)}
-    study = narrowed(load_study(options.study), vars(options), flags, grid)
-    given: dict[str, Any] = vars(options) | {"mem": options.mem or ""}
-    jobs = JobOptions(**{field.name: given[field.name] for field in fields(JobOptions)})
+    study = narrowed(load_study(options.study), vars(options), flags, _split_assignments(options.grid))
+    job_options = _job_options(options)
+    tuned_values = read_values(options.values) if options.values else {}
+    plan = make_plan(study, tuned_values)
+    out = options.out.resolve()
+    scripts, manifest = write_scripts(out, _unique_job_name(out), len(plan.runs), job_options)
     if options.mem is None:
-        jobs = replace(jobs, mem=default_memory(jobs))
-    plan, out = make_plan(study, read_values(options.values) if options.values else {}), options.out.resolve()
-    name = f"{re.sub(r'[^A-Za-z0-9_-]', '_', out.name)[:24]}-{uuid.uuid4().hex[:6]}"
-    scripts, manifest = write_scripts(out, name, len(plan.runs), jobs)
-    manifest |= {"default_mem": jobs.mem} if options.mem is None else {}
+        manifest["default_mem"] = job_options.mem  # If no node has this much, `submit` may ask for another amount.
+
     say(f"{len(plan.runs):,} runs in {len(scripts)} job arrays, about {human_size(plan.disk_bytes)} on disk.")
     for note in plan.notes:
         say(f"Note: {note}")
-    missing = [source for source in sources_of(plan.runs) if source.missing()]
-    for source in missing:
-        absent = source.missing()
-        say(f"Missing data: {absent[0]}" + (f", and {len(absent) - 1} more shards" if absent[1:] else ""))
-    if problem := missing_gpu_build(parse_script(next(iter(scripts.values())))):
+    data_is_missing = _report_missing_data(plan)
+    first_script = next(iter(scripts.values()))
+    problem = missing_gpu_build(parse_script(first_script))
+    if problem:
         say(problem)
     if options.dry_run:
         return
+
     write_folder(out, plan.runs, scripts, manifest)
-    shown = shlex.quote(str(options.out))
-    if missing:
-        say(f"Get it first:  {command('data')} download --sweep={shown}")
-    say(f"With Slurm:    {command('sweep')} submit {shown}\nWithout:       {command('sweep')} run {shown}")
+    quoted_out = shlex.quote(str(options.out))
+    if data_is_missing:
+        say(f"Get the data:  {command('data')} download --sweep={quoted_out}")
+    say(f"With Slurm:    {command('sweep')} submit {quoted_out}\nWithout Slurm: {command('sweep')} run {quoted_out}")
+
+
+def _split_assignments(words: list[str]) -> dict[str, str]:
+    """Return the value of each name in words such as "--seed=1" or "seed=1". Nothing is checked."""
+    values = {}
+    for word in words:
+        name, _, value = word.lstrip("-").partition("=")
+        values[name] = value
+    return values
+
+
+def _job_options(options: argparse.Namespace) -> JobOptions:
+    """Return the Slurm options from the command line, with the default memory if --mem was not given."""
+    given: dict[str, Any] = vars(options) | {"mem": options.mem or ""}
+    job_options = JobOptions(**{field.name: given[field.name] for field in fields(JobOptions)})
+    if options.mem is None:
+        return replace(job_options, mem=default_memory(job_options))
+    return job_options
+
+
+def _unique_job_name(out: Path) -> str:
+    """Return a name for the sweep's jobs. Jobs are found by name, so a random ending keeps sweeps apart."""
+    safe_name = re.sub(r"[^A-Za-z0-9_-]", "_", out.name)
+    return f"{safe_name[:24]}-{uuid.uuid4().hex[:6]}"
+
+
+def _report_missing_data(plan: Plan) -> bool:
+    """Print a line for each dataset that the plan needs and that is not on disk. Return whether there is any."""
+    incomplete = [source for source in sources_of(plan.runs) if source.missing()]
+    for source in incomplete:
+        first_file, *other_files = source.missing()
+        if other_files:
+            say(f"Missing data: {first_file}, and {len(other_files)} more shards")
+        else:
+            say(f"Missing data: {first_file}")
+    return bool(incomplete)
 
 
 def run_here(folder: SweepFolder, options: argparse.Namespace) -> int:
-    chosen = os.environ.get("CUDA_VISIBLE_DEVICES") if options.gpus is None else options.gpus
-    gpus = list(map(str, range(len(nvidia_gpus())))) if chosen is None else re.findall(r"[^,\s]+", chosen)
-    if gpus in (["none"], ["-1"]) or (options.gpus is None and os.environ.get("JAX_PLATFORMS") == "cpu"):
+    """Run on this machine the sweep's runs that are neither done nor queued in Slurm, and return the exit code."""
+    gpus = _named_gpus(options.gpus)
+    jax_is_set_to_cpu = os.environ.get("JAX_PLATFORMS") == "cpu"
+    if gpus in (["none"], ["-1"]) or (options.gpus is None and jax_is_set_to_cpu):
         gpus = []
         os.environ |= {"JAX_PLATFORMS": "cpu", NEEDS_GPU: "0"}
-    runner = Runner(folder, make_slots(max(len(gpus), 1) * options.runs_per_gpu, gpus))
+    runs_at_once = max(len(gpus), 1) * options.runs_per_gpu
+    runner = Runner(folder, make_slots(runs_at_once, gpus))
     queued = slurm.queued_lines(folder)
     states = runner.run([run for run in folder.commands if run.line not in queued])
     show_status(folder, as_json=False)
-    return EXIT_CODES["stopped" if runner.signals else "finished" if set(states) <= set(DONE) else "failed"]
+    if runner.signals:
+        return EXIT_CODES["stopped"]
+    if all(state in DONE for state in states):
+        return EXIT_CODES["finished"]
+    return EXIT_CODES["failed"]
+
+
+def _named_gpus(gpus_option: str | None) -> list[str]:
+    """Return the GPUs that --gpus names, or else those in CUDA_VISIBLE_DEVICES, or else all of this machine's."""
+    named = os.environ.get("CUDA_VISIBLE_DEVICES") if gpus_option is None else gpus_option
+    if named is None:
+        return [str(index) for index in range(len(nvidia_gpus()))]
+    return re.findall(r"[^,\s]+", named)
 
 
 def show_progress(folder: SweepFolder, progress: dict[int, Any], seconds: float | None, running: int) -> None:
-    lines = []
-    for run in (run for run in folder.commands if run.line in progress):
-        found, flags = progress[run.line], dict(word.lstrip("-").partition("=")[::2] for word in run.words[2:])
-        name = f"{Path(flags.get('agent', '')).stem} {flags.get('env', '')} seed {flags.get('seed', 0)}"
-        step = "pre-training" if found["step"] < 0 else f"step {found['step']:,} of {found['last_step']:,}"
-        left = "" if found["seconds_left"] is None else f"{duration(found['seconds_left'])} left"
-        lines.append([f"line {run.line}", name, step, found["score"], left])
-    if lines:
-        say(aligned(lines))
+    """Print a row for each run in progress, and then the time that the whole sweep still needs.
+
+    `progress` has each such run's step, score and time left, by line number. `seconds` is the time that all that is
+    left would take one run at a time, or None if it is not known. `running` is the number of runs in progress.
+    """
+    rows = [_progress_row(run, progress[run.line]) for run in folder.commands if run.line in progress]
+    if rows:
+        say(aligned(rows))
     if seconds and running:
-        longest = max((found["seconds_left"] for found in progress.values()), default=0)
-        say(
-            f"The sweep needs about {duration(max(seconds / running, longest))} more, with {running:,} running at once."
-        )
+        # However many run at once, the sweep can't end before its slowest run does.
+        slowest = max((run_progress["seconds_left"] for run_progress in progress.values()), default=0)
+        time_left = duration(max(seconds / running, slowest))
+        say(f"The sweep needs about {time_left} more, with {running:,} running at once.")
     elif seconds:
         say(f"What is left needs about {duration(seconds)}, with one running at a time.")
 
 
+def _progress_row(run: Command, progress: dict[str, Any]) -> list[str]:
+    """Return the cells that show one run in progress: its line, name, step, latest score and time left."""
+    flags = _split_assignments(run.words[2:])
+    name = f"{Path(flags.get('agent', '')).stem} {flags.get('env', '')} seed {flags.get('seed', 0)}"
+    if progress["step"] < 0:
+        step = "pre-training"
+    else:
+        step = f"step {progress['step']:,} of {progress['last_step']:,}"
+    time_left = "" if progress["seconds_left"] is None else f"{duration(progress['seconds_left'])} left"
+    return [f"line {run.line}", name, step, progress["score"], time_left]
+
+
 def show_status(folder: SweepFolder, as_json: bool) -> None:
+    """Print how many runs are in each state, their progress and their errors, or with `as_json` an entry for each."""
     queued = slurm.queued_lines(folder)
-    runs: list[dict[str, Any]] = []
+    entries: list[dict[str, Any]] = []
     for run in folder.commands:
         state, error = folder.outcome(run)
-        state = "waiting" if run.line in queued and state not in (*DONE, "running") else state
-        runs.append({"line": run.line, "state": state, "error": error, "log": str(folder.log(run))})
-    progress, seconds = forecast(folder, {run["line"]: run["state"] for run in runs})
+        if run.line in queued and state not in (*DONE, "running"):
+            state = "waiting"
+        entries.append({"line": run.line, "state": state, "error": error, "log": str(folder.log(run))})
+    progress, seconds = forecast(folder, {entry["line"]: entry["state"] for entry in entries})
     if as_json:
-        print(to_json([run | progress.get(run["line"], {}) for run in runs]))
+        print(to_json([entry | progress.get(entry["line"], {}) for entry in entries]))
         return
-    counts = Counter(run["state"] for run in runs)
-    say(f"{len(runs):,} runs: " + ", ".join(f"{counts[state]:,} {state}" for state in STATES if counts[state]))
+    counts = Counter(entry["state"] for entry in entries)
+    say(f"{len(entries):,} runs: " + ", ".join(f"{counts[state]:,} {state}" for state in STATES if counts[state]))
     show_progress(folder, progress, seconds, counts["running"])
-    for entry, run in zip(runs, folder.commands, strict=True):
+    for entry, run in zip(entries, folder.commands, strict=True):
         if entry["error"]:
             say(f"\nline {run.line}, {entry['state']}: {shlex.join(run.words[2:])}")
             say(f"{entry['error']}\nLog: {entry['log']}")
 
 
+def _submit(folder: SweepFolder) -> None:
+    """Submit the sweep and show its status. Raise UserError if commands.txt has more lines than its jobs cover."""
+    for run in folder.commands:
+        if run.line > slurm.last_line(folder):
+            raise UserError(f"No job array covers line {run.line} of commands.txt. Write a new sweep for added runs.")
+    for message in slurm.submit(folder):
+        say(message)
+    show_status(folder, as_json=False)
+
+
 def main(argv: Sequence[str]) -> int:
+    """Do the action that the command line names, and return the exit code."""
     parser = make_parser()
-    if list(argv[:1]) == ["write"]:
-        options, for_runs = parser.parse_known_args(argv)
-        write(options, parse_flags(for_runs, also=parser.flags()))
+    if argv and argv[0] == "write":  # Only `write` takes flags that the parser doesn't know, to pass to the runs.
+        options, training_flags = parser.parse_known_args(argv)
+        write(options, parse_flags(training_flags, also=parser.flags()))
         return 0
     options = parser.parse(argv)
     folder = SweepFolder(options.folder)
@@ -180,13 +322,9 @@ def main(argv: Sequence[str]) -> int:
     if options.action == "status":
         show_status(folder, options.json)
     elif options.action == "cancel":
-        say(f"Cancelled {slurm.cancel(folder):,} jobs. To go on later, submit it again.")
+        say(f"Cancelled {slurm.cancel(folder):,} jobs. To go on later, submit the sweep again.")
     else:
-        if beyond := [run.line for run in folder.commands if run.line > slurm.last_line(folder)]:
-            raise UserError(f"No job array covers line {beyond[0]} of commands.txt. Write a new sweep for added runs.")
-        for line in slurm.submit(folder):
-            say(line)
-        show_status(folder, as_json=False)
+        _submit(folder)
     return 0
 
 

@@ -1,1 +1,1 @@
-"""Many runs: planning them, their folder, and running them with or without Slurm."""
+"""A sweep is a set of training runs. This package plans one, writes its folder, and runs it with or without Slurm."""

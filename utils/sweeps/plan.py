@@ -1,4 +1,4 @@
-"""From a study and the user's changes to a checked list of runs."""
+"""Expands a study, with the user's changes to it, into a list of runs whose settings have all been checked."""
 
 import dataclasses
 import functools
@@ -15,146 +15,229 @@ from configs.sweeps import DEFAULT_TASK, STUDIES, Flags, Study, combinations
 from envs.host.errors import UserError, suggest
 from envs.host.text_files import read_table, read_text
 from envs.host.values import read_value, show
-from envs.simulators.task import parse_task
+from envs.simulators.task import Task, parse_task
 from utils.settings.agent_file import canonical_name, load_agent
 from utils.settings.equivalent_agents import EquivalentAgents
 from utils.settings.flags import parse_flags
 from utils.settings.resolve import flatten, paper_settings, resolve
 
+# For each flag that a study varies by itself, the name of the study's list of values.
 AXES = {"agent": "agents", "env": "domains", "task": "tasks", "seed": "seeds"}
-Values = dict[tuple[str, str], Flags]  # by agent and domain
+Values = dict[tuple[str, str], Flags]  # The tuned flags for each pair of an agent's name and a domain.
+
+# One item of a list that is separated by commas. Commas inside round or square brackets belong to the item.
+_LIST_ITEM = re.compile(r"(?:\([^)]*\)|\[[^]]*]|[^,])+")
 
 
 def load_study(name: str) -> Study:
-    """A ready-made study, or a TOML file."""
+    """Return the ready-made study of this name, or else the study that the TOML file at this path describes."""
     if name in STUDIES:
         return STUDIES[name]
     path = Path(name).expanduser()
     if not path.is_file():
-        raise UserError(f"{name} is neither a study nor a file. {_choices(name, STUDIES)}")
+        raise UserError(f"{name} is neither a study nor a file. {_hint(name, STUDIES)}")
     try:
-        table = tomllib.loads(read_text(path))
+        content = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise UserError(f"{path} is not valid TOML: {error}. docs/sweeps.md has an example.") from None
-    known = (*AXES.values(), "study", "flags", "grid")
-    if unknown := [key for key in table if key not in known]:
-        raise UserError(f"{path} has an unknown key `{unknown[0]}`. {_choices(unknown[0], known)}")
-    if (base := str(table.pop("study", "custom"))) not in STUDIES:
-        raise UserError(f"{path} names an unknown study, {base}. {_choices(base, STUDIES)}")
-    if not all(isinstance(table.get(key, {}), dict) for key in ("flags", "grid")):
+    known_keys = (*AXES.values(), "study", "flags", "grid")
+    for key in content:
+        if key not in known_keys:
+            raise UserError(f"{path} has an unknown key `{key}`. {_hint(key, known_keys)}")
+    base = str(content.pop("study", "custom"))
+    if base not in STUDIES:
+        raise UserError(f"{path} names an unknown study, {base}. {_hint(base, STUDIES)}")
+    flags = content.get("flags", {})
+    grid = content.get("grid", {})
+    if not isinstance(flags, dict) or not isinstance(grid, dict):
         raise UserError(f"In {path}, write [flags] and [grid] as tables. docs/sweeps.md has an example.")
-    return narrowed(STUDIES[base], table, _dotted(table.get("flags", {})), _dotted(table.get("grid", {})))
+    return narrowed(STUDIES[base], content, _with_dotted_keys(flags), _with_dotted_keys(grid))
 
 
-def _choices(name: str, valid: Iterable[str]) -> str:
+def _hint(name: str, valid: Iterable[str]) -> str:
+    """Return a sentence that suggests a valid name close to this one, or lists them all if none is close."""
     return suggest(name, valid) or f"Choose from {', '.join(valid)}."
 
 
-def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def _with_dotted_keys(nested: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Flatten nested dicts, so that {"agent": {"lr": 1}} becomes {"agent.lr": 1}."""
     flat: dict[str, Any] = {}
-    for key, value in table.items():
-        flat |= _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    for key, value in nested.items():
+        if isinstance(value, dict):
+            flat |= _with_dotted_keys(value, f"{prefix}{key}.")
+        else:
+            flat[prefix + key] = value
     return flat
 
 
-def _listed(value: Any) -> list[str]:
-    """Commas inside brackets belong to one value."""
-    items = map(show, value) if isinstance(value, list) else re.findall(r"(?:\([^)]*\)|\[[^]]*]|[^,])+", str(value))
-    return list(dict.fromkeys(filter(None, map(str.strip, items))))
+def _list_items(value: Any) -> list[str]:
+    """Return the items of a TOML list, or of text separated by commas, as strings with no blanks or repeats."""
+    if isinstance(value, list):
+        items = [show(item) for item in value]
+    else:
+        items = _LIST_ITEM.findall(str(value))
+    stripped = [item.strip() for item in items if item.strip()]
+    return list(dict.fromkeys(stripped))
 
 
-def _numbers(name: str, items: list[str]) -> tuple[Any, ...]:
+def _read_numbers(name: str, items: list[str]) -> tuple[Any, ...]:
+    """Return the numbers in a list of "tasks" or "seeds". Ranges (0-4) are expanded, and a task may be "default"."""
     numbers: list[Any] = []
     for item in items:
-        if span := re.fullmatch(r"(\d+)-(\d+)", item):
+        span = re.fullmatch(r"(\d+)-(\d+)", item)
+        if span:
             numbers += range(int(span[1]), int(span[2]) + 1)
+        elif name == "tasks" and item == DEFAULT_TASK:
+            numbers.append(item)
         else:
-            numbers.append(
-                item if (name, item) == ("tasks", DEFAULT_TASK) else read_value(name, item, SETTINGS["seed"].kind)
-            )
+            numbers.append(read_value(name, item, SETTINGS["seed"].kind))
     return tuple(numbers)
 
 
 def narrowed(study: Study, axes: dict[str, Any], flags: Flags, grid: dict[str, Any]) -> Study:
-    changes: dict[str, Any] = {}
-    for name in AXES.values():
-        if axes.get(name) is not None:
-            items = _listed(axes[name])
-            changes[name] = _numbers(name, items) if name in ("tasks", "seeds") else tuple(items)
-            if not changes[name]:
-                raise UserError(f"The list of {name} is empty. Name some, or leave it out.")
+    """Return the study with the user's changes, or raise UserError if one of them is not valid.
+
+    The "agents", "domains", "tasks" and "seeds" in `axes` replace the study's lists, and other keys are ignored.
+    `flags`, which go to every run, and `grid`, whose every combination is run, are added to the study's own.
+    """
+    new_lists = _read_axes(axes)
     flags = parse_flags([f"--{name}={show(value)}" for name, value in flags.items()])
-    grid = {next(iter(parse_flags([f"--{name}="]))): _listed(values) for name, values in grid.items()}
+    grid = {_canonical_flag(name): _list_items(values) for name, values in grid.items()}
     for name in flags | grid:
-        if name in (*AXES, "resume", "help", "print_config"):
-            raise UserError(
-                f"A sweep can't take {name} as a flag." + (f" List its {AXES[name]}." if name in AXES else "")
-            )
+        if name in AXES:
+            raise UserError(f"A sweep can't take {name} as a flag. List its {AXES[name]} instead.")
+        if name in ("resume", "help", "print_config"):
+            raise UserError(f"A sweep can't take {name} as a flag. Leave it out.")
         if grid.get(name) == []:
             raise UserError(f"The grid has no values for {name}. Write --grid {name}=1,2,3.")
-    return dataclasses.replace(study, flags=study.flags | flags, grid=study.grid | grid, **changes)
+    return dataclasses.replace(study, flags=study.flags | flags, grid=study.grid | grid, **new_lists)
+
+
+def _read_axes(axes: dict[str, Any]) -> dict[str, Any]:
+    """Return those of the lists of agents, domains, tasks and seeds that the user gave, each as a tuple."""
+    lists: dict[str, Any] = {}
+    for name in AXES.values():
+        if axes.get(name) is None:
+            continue
+        items = _list_items(axes[name])
+        lists[name] = _read_numbers(name, items) if name in ("tasks", "seeds") else tuple(items)
+        if not lists[name]:
+            raise UserError(f"The list of {name} is empty. Name some, or leave it out.")
+    return lists
+
+
+def _canonical_flag(name: str) -> str:
+    """Return the usual spelling of a flag's name, or raise UserError if main.py has no such flag."""
+    (canonical,) = parse_flags([f"--{name}="])
+    return canonical
 
 
 def read_values(path: Path) -> Values:
-    """What `scripts.report --best` prints."""
+    """Return the tuned flags for each agent and domain, from a CSV file such as `scripts.report --best` prints."""
     values: Values = {}
     for _, (agent, domain, key, value) in read_table(path, ("agent", "domain", "key", "value")):
-        number = re.sub(r"^(\d+),(\d+)$", r"\1.\2", value) if not key.endswith("_dims") else value
-        values.setdefault((canonical_name(agent), domain), {})[key if key in SETTINGS else f"agent.{key}"] = number
+        # A spreadsheet may write 0.7 as 0,7. But in a list of layer sizes, such as 256,256, the comma is meant.
+        if not key.endswith("_dims"):
+            value = re.sub(r"^(\d+),(\d+)$", r"\1.\2", value)
+        flag = key if key in SETTINGS else f"agent.{key}"
+        values.setdefault((canonical_name(agent), domain), {})[flag] = value
     return values
 
 
 @dataclasses.dataclass
 class Plan:
-    runs: list[Flags]
-    disk_bytes: int
-    notes: list[str] = dataclasses.field(default_factory=list)
+    """The runs that a study expands to, and what to tell the user about them."""
+
+    runs: list[Flags]  # The flags of each run.
+    disk_bytes: int  # An estimate of the disk space that all the runs take once they are finished.
+    notes: list[str] = dataclasses.field(default_factory=list)  # Notes on agents whose settings make them the same.
 
 
 def make_plan(study: Study, values: Values) -> Plan:
-    """Every distinct config is resolved here, so that a mistake stops the sweep and not its thousands of jobs."""
-    runs: dict[str, Flags] = {}
-    disk_bytes, algorithms = 0, EquivalentAgents()
-    domains = study.domains or (resolve({"agent": study.agents[0]} | study.flags).env,)
-    for name, domain in product(study.agents, domains):
-        agent, task = load_agent(name), parse_task(domain)
-        numbers = [None if number == DEFAULT_TASK else int(number) for number in study.tasks]
-        envs = [parse_task(domain if study.domains or not task.domain else task.domain, n).name for n in numbers]
+    """Return the plan of every distinct run in the study, with the tuned `values` in place of the paper's.
+
+    Every distinct config is resolved here, so that a mistake stops the sweep now and not thousands of jobs later.
+    """
+    runs: dict[str, Flags] = {}  # The key is the run's repr, so that a run which comes up twice is kept once.
+    disk_bytes = 0
+    equivalent_agents = EquivalentAgents()
+    for agent_name, domain in product(study.agents, _domains_of(study)):
+        agent = load_agent(agent_name)
+        task = parse_task(domain)
+        envs = _environment_names(study, domain, task)
         variants = study.variants(agent.agent_class.tuned_as, paper_settings(agent, task))
-        best = values.get((canonical_name(agent.name), task.domain or task.name), {})
-        for variant, point in product(variants, combinations(study.grid)):
-            flags = {"keep": "params"} | best | variant | study.flags | point
-            resolved = flatten(resolve({"agent": name, "env": task.name} | flags).to_dict())
-            flags = {key: resolved[key] for key in flags}  # with absolute paths, as jobs run in the sweep's folder
-            label = ", ".join(f"{key.removeprefix('agent.')}={show(x)}" for key, x in (variant | point).items())
-            algorithms.add(
-                f"{agent.name} ({label})" if label else agent.name, task.data_name, agent.reference, resolved
-            )
-            size = _disk_bytes(agent.reference, resolved)
+        tuned = values.get((canonical_name(agent.name), task.domain or task.name), {})
+        for variant, grid_point in product(variants, combinations(study.grid)):
+            given = {"keep": "params"} | tuned | variant | study.flags | grid_point
+            settings = flatten(resolve({"agent": agent_name, "env": task.name} | given).to_dict())
+            # The resolved values have absolute paths, which jobs need because they run in the sweep's folder.
+            flags = {name: settings[name] for name in given}
+            equivalent_agents.add(_label(agent.name, variant | grid_point), task.data_name, agent.reference, settings)
+            bytes_per_run = _disk_bytes(agent.reference, settings)
             for env, seed in product(envs, study.seeds):
                 run = {"agent": agent.reference, "env": env, "seed": seed} | flags
-                disk_bytes += size * (repr(run) not in runs)
+                if repr(run) not in runs:
+                    disk_bytes += bytes_per_run
                 runs[repr(run)] = run
-    return Plan(list(runs.values()), disk_bytes, algorithms.notes())
+    return Plan(list(runs.values()), disk_bytes, equivalent_agents.notes())
 
 
-def _disk_bytes(agent: str, settings: Flags) -> int:
-    """Once the run is finished."""
-    sizes = tuple((name[6:], x) for name, x in settings.items() if name.endswith(("_hidden_dims", ".num_qs")))
-    # A full checkpoint has about four copies of the parameters: themselves, targets, and Adam's two moments.
-    copies = {"none": 0, "params": 2, "all": 3 * 4}[settings["keep"]]
-    transitions = settings["online_steps"] * 2 * 220 if settings["keep"] == "all" else 0
-    return 300_000 + transitions + (copies and 4 * copies * _parameter_count(agent, sizes))
+def _domains_of(study: Study) -> tuple[str, ...]:
+    """Return the study's domains. If it lists none, return the environment that its flags imply, as a preset does."""
+    if study.domains:
+        return study.domains
+    config = resolve({"agent": study.agents[0]} | study.flags)
+    return (config.env,)
+
+
+def _environment_names(study: Study, domain: str, task: Task) -> list[str]:
+    """Return the --env of each of the study's tasks in this domain. `task` is what `domain` parses to."""
+    if not study.domains and task.domain:
+        domain = task.domain  # A preset may name a single task, but the study's own list of tasks decides.
+    numbers = [None if number == DEFAULT_TASK else int(number) for number in study.tasks]
+    return [parse_task(domain, number).name for number in numbers]
+
+
+def _label(agent_name: str, varied_flags: Flags) -> str:
+    """Return the agent's name with the flags that the sweep varies, such as "qam (inv_temp=3)"."""
+    if not varied_flags:
+        return agent_name
+    changes = [f"{name.removeprefix('agent.')}={show(value)}" for name, value in varied_flags.items()]
+    return f"{agent_name} ({', '.join(changes)})"
+
+
+def _disk_bytes(agent_name: str, settings: Flags) -> int:
+    """Return a rough estimate of the disk space that one run takes once it is finished."""
+    total = 300_000  # This allows for the logs and the other small files.
+    if settings["keep"] == "none":
+        return total
+    if settings["keep"] == "params":
+        parameter_copies = 2  # The parameters are kept from the end of the offline phase and from the end of the run.
+    else:
+        # Three full checkpoints are kept: the two newest, and the one from the end of the offline phase. Each has
+        # about four copies of the parameters: the parameters themselves, the targets, and Adam's two moments.
+        parameter_copies = 3 * 4
+        # The two newest also hold the online transitions, at about 220 bytes each.
+        total += settings["online_steps"] * 2 * 220
+    network_sizes = tuple(
+        (name.removeprefix("agent."), value)
+        for name, value in settings.items()
+        if name.endswith(("_hidden_dims", ".num_qs"))
+    )
+    bytes_per_parameter = 4
+    return total + bytes_per_parameter * parameter_copies * _parameter_count(agent_name, network_sizes)
 
 
 @functools.cache
-def _parameter_count(name: str, sizes: tuple[tuple[str, Any], ...]) -> int:
+def _parameter_count(agent_name: str, network_sizes: tuple[tuple[str, Any], ...]) -> int:
+    """Return the number of parameters that the agent has on a task of typical size, without allocating them."""
     import jax
     import numpy as np
 
     from agents.parts.types import Shapes
 
-    agent, typical = load_agent(name), Shapes(46, 5, 5)
-    config = agent.config_class(**dict(sizes))
-    outline = jax.eval_shape(lambda: agent.agent_class.create(np.zeros(2, np.uint32), typical, config))
-    return sum(math.prod(array.shape) for array in jax.tree.leaves(outline.params))
+    agent = load_agent(agent_name)
+    typical_shapes = Shapes(46, 5, 5)  # These are the shapes of cube-triple.
+    config = agent.config_class(**dict(network_sizes))
+    abstract_agent = jax.eval_shape(lambda: agent.agent_class.create(np.zeros(2, np.uint32), typical_shapes, config))
+    return sum(math.prod(array.shape) for array in jax.tree.leaves(abstract_agent.params))
