@@ -12,7 +12,7 @@ import numpy as np
 from agents.parts.config import AgentConfig
 from configs.domains import PAPER_DOMAINS, protocol_of, sizes_of
 from configs.run import SETTINGS
-from envs.data.data_source import KINDS, NO_STANDARD_FILE, DataSource, check_kind
+from envs.data.data_source import NO_STANDARD_FILE, DataSource, check_kind
 from envs.data.dataset_file import describe_reading, no_success_warning, open_files
 from envs.data.datasets import Dataset
 from envs.data.download import DownloadError, download_all
@@ -29,48 +29,111 @@ from utils.reports.formats import aligned
 from utils.runs.plots import count_in_thousands, figure_path, new_figure, plain, save_figure
 from utils.settings.task_setup import from_dataset, with_setup
 
-COUNT = SETTINGS["eval_workers"].kind
+COUNT = SETTINGS["eval_workers"].kind  # The type of an option that takes a whole number from 0 up.
+_DOWNLOADED_KINDS = ("official", "standard")  # The values of --dataset whose files come from a host.
 
 
 def make_parser() -> Parser:
+    """Return the parser for the actions list, download, generate and inspect."""
     parser = Parser("data", description=__doc__)
     actions = parser.add_subparsers(dest="action", required=True)
-    listing = actions.add_parser("list", help="show every domain's sizes and protocol, and whether its data is here")
-    fetch = actions.add_parser("download", help="fetch all that some domains or a sweep need")
-    fetch.add_argument("--env", default="", help="domains, separated by commas, or `paper` for the paper's ten")
-    fetch.add_argument("--sweep", type=Path, help="a sweep folder")
-    fetch.add_argument("--dataset", choices=KINDS[:2], default="official", help="standard: not the 100M sets")
-    fetch.add_argument("--dry_run", action="store_true", help="only say what is missing, and its size")
-    make = actions.add_parser("generate", help="make data with a scripted oracle")
-    make.add_argument("--env", required=True, help="a domain that `list` says can be generated, or Pendulum-v1")
-    make.add_argument("--seed", type=reader("seed", SETTINGS["seed"].kind), default=0)
-    make.add_argument("--shards", type=reader("shards", COUNT), default=0, help="write a folder of this many files")
-    make.add_argument("--workers", type=reader("workers", COUNT), default=0, help="0 is one for each core")
-    look = actions.add_parser("inspect", help="print a dataset's shapes, episodes, rewards and successes")
-    look.add_argument("--env", help="as in training; none for no environment; by default the dataset's own, or none")
-    look.add_argument("--task", type=reader("task", int))
-    look.add_argument("--dataset", default="official", help=SETTINGS["dataset"].help)
-    look.add_argument("--sparse", action=argparse.BooleanOptionalAction, help="the domain's protocol by default")
-    for name in ("horizon_length", *(key.name for key in fields(TaskSetup))):
-        look.add_argument(f"--{name}", type=reader(name, SETTINGS[name].kind), help=SETTINGS[name].help)
-    look.add_argument("--json", action="store_true", help="print one JSON object")
-    look.add_argument("--plot", type=figure_path, metavar="FILE", help="draw rewards, episodes and actions")
+    list_parser = actions.add_parser("list", help="show each domain's sizes and settings, and whether its data is here")
+    download_parser = actions.add_parser("download", help="download all the data that some domains or a sweep need")
+    generate_parser = actions.add_parser("generate", help="make a dataset with a scripted policy (an oracle)")
+    inspect_parser = actions.add_parser("inspect", help="print a dataset's shapes, episodes, rewards and successes")
+    _add_download_options(download_parser)
+    _add_generate_options(generate_parser)
+    _add_inspect_options(inspect_parser)
     episodes = SETTINGS["generate_episodes"]
-    for action in (make, look):
-        kind = reader("generate_episodes", episodes.kind)
-        action.add_argument("--generate_episodes", "--episodes", type=kind, default=episodes.default, metavar="N")
-    for action in (listing, fetch, make, look):
-        default = os.environ.get("QAM_DATA_DIR") or SETTINGS["data_dir"].default
-        action.add_argument("--data_dir", type=Path, default=default)
+    for action in (generate_parser, inspect_parser):
+        action.add_argument(
+            "--generate_episodes",
+            "--episodes",
+            type=reader("generate_episodes", episodes.kind),
+            default=episodes.default,
+            metavar="N",
+            help=f"the number of episodes in a generated dataset (default: {episodes.default})",
+        )
+    default_data_dir = SETTINGS["data_dir"].default
+    for action in (list_parser, download_parser, generate_parser, inspect_parser):
+        action.add_argument(
+            "--data_dir",
+            type=Path,
+            default=os.environ.get("QAM_DATA_DIR") or default_data_dir,
+            help=f"the folder where datasets are kept (default: $QAM_DATA_DIR, or else {default_data_dir})",
+        )
     return parser
 
 
+def _add_download_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--env", default="", help="the domains to download, separated by commas, or `paper` for the paper's ten")
+    add("--sweep", type=Path, help="a sweep folder; get the data that its runs need, and ignore --env and --dataset")
+    add(
+        "--dataset",
+        choices=_DOWNLOADED_KINDS,
+        default="official",
+        help="`official` is the paper's data, which on some domains is a set of 100M transitions; "
+        "`standard` is always OGBench's ordinary, smaller file (default: official)",
+    )
+    add("--dry_run", action="store_true", help="list the missing files and their size, but download nothing")
+
+
+def _add_generate_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--env", required=True, help="a domain that `list` says can be generated, or Pendulum-v1")
+    add(
+        "--seed",
+        type=reader("seed", SETTINGS["seed"].kind),
+        default=0,
+        help="the random seed of the generated episodes (default: 0)",
+    )
+    add(
+        "--shards",
+        type=reader("shards", COUNT),
+        default=0,
+        help="split the dataset into a folder of this many files; 0 writes a single file (default: 0)",
+    )
+    add(
+        "--workers",
+        type=reader("workers", COUNT),
+        default=0,
+        help="the number of processes that simulate episodes; 0 means one for each core (default: 0)",
+    )
+
+
+def _add_inspect_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--env",
+        help="the dataset's environment, named as for training, or `none` "
+        "(default: the one that the dataset records, if any)",
+    )
+    add(
+        "--task",
+        type=reader("task", int),
+        help="the number of the domain's task, which decides the rewards (default: the domain's default task)",
+    )
+    add("--dataset", default="official", help=SETTINGS["dataset"].help)
+    add(
+        "--sparse",
+        action=argparse.BooleanOptionalAction,
+        help="turn every reward other than 0 into -1 (default: as the paper does on this domain)",
+    )
+    setup_names = [field.name for field in fields(TaskSetup)]
+    for name in ("horizon_length", *setup_names):
+        add(f"--{name}", type=reader(name, SETTINGS[name].kind), help=SETTINGS[name].help)
+    add("--json", action="store_true", help="print the summary as one JSON object")
+    add("--plot", type=figure_path, metavar="FILE", help="draw histograms of rewards, successes and actions in FILE")
+
+
 def wanted_sources(options: argparse.Namespace) -> list[DataSource]:
+    """Return the data sources that `download` was asked for, through --sweep or else through --env."""
     if options.sweep:
         from utils.sweeps.sweep_folder import SweepFolder
 
         return SweepFolder(options.sweep).sources()
-    names = PAPER_DOMAINS if options.env == "paper" else list(filter(None, options.env.split(",")))
+    names = PAPER_DOMAINS if options.env == "paper" else [name for name in options.env.split(",") if name]
     tasks = [parse_task(name) for name in names]
     if not tasks or not all(task.domain or task.is_robomimic for task in tasks):
         raise UserError("Name OGBench domains, as in --env=cube-triple-play,scene-play, or give --sweep=FOLDER.")
@@ -78,17 +141,24 @@ def wanted_sources(options: argparse.Namespace) -> list[DataSource]:
 
 
 def fetch_all(sources: list[DataSource], dry_run: bool) -> None:
-    """One dataset that can't be had keeps none of the others from being fetched."""
-    wanted: dict[tuple[str, Path], None] = {}
+    """Download or generate whatever is missing of these sources.
+
+    A dataset that can't be downloaded doesn't stop the others. All such problems are raised together at the end.
+    """
+    downloads: list[tuple[str, Path]] = []  # Each is a file's name, and the data folder that the name is relative to.
     problems = []
-    for source in (source for source in sources if source.kind in KINDS[:2]):
+    for source in sources:
+        if source.kind not in _DOWNLOADED_KINDS:
+            continue
         try:
             source.require_obtainable()
-            wanted |= {(x.relative_to(source.data_dir).as_posix(), source.data_dir): None for x in source.missing()}
+            for path in source.missing():
+                downloads.append((path.relative_to(source.data_dir).as_posix(), source.data_dir))
         except UserError as error:
             problems.append(str(error))
+    distinct_downloads = list(dict.fromkeys(downloads))
     try:
-        download_all(list(wanted), dry_run)
+        download_all(distinct_downloads, dry_run)
     except DownloadError as error:
         problems.append(str(error))
     for source in sources:
@@ -99,90 +169,157 @@ def fetch_all(sources: list[DataSource], dry_run: bool) -> None:
 
 
 def list_domains(data_dir: Path) -> None:
-    lines = [["domain", "observation", "action", "steps", "chunk", "reward", "discount", "official data", "generated"]]
+    """Print a table of every domain's sizes and settings, and of which of its datasets are in `data_dir`."""
+    rows = [["domain", "observation", "action", "steps", "chunk", "reward", "discount", "official data", "generated"]]
     for name in (*DOMAINS, *ROBOMIMIC):
         task = parse_task(name)
-        rules, source = protocol_of(task), DataSource(task, "official", data_dir)
-        files, missing = len(source.official_names()), len(source.missing())
-        none = "none published" if name in NO_STANDARD_FILE and files == 1 else "not here"
-        official = "here" if not missing else none if missing == files else f"{files - missing} of {files} shards"
-        made = len(list(data_dir.glob(f"generated/{name}-*ep-*")))
-        reward = "sparse" if rules.get("sparse") else "less 1" if "reward_shift" in rules else "as it is"
-        facts = [
+        protocol = protocol_of(task)
+        cells = [
+            f"{name}*" if name in PAPER_DOMAINS else name,
             *sizes_of(name),
-            rules.get("horizon_length", 1),
-            reward,
-            rules.get("agent.discount", AgentConfig.discount),
+            protocol.get("horizon_length", 1),
+            _describe_reward(protocol),
+            protocol.get("agent.discount", AgentConfig.discount),
+            _describe_official_data(name, task, data_dir),
+            _describe_generated_data(name, task, data_dir),
         ]
-        generated = f"{made} here" if made else "can be" if has_oracle(task) else ""
-        lines.append([name + "*" * (name in PAPER_DOMAINS), *map(str, facts), official, generated])
-    print(f"{aligned(lines)}\n\n* One of the paper's ten. Data is kept in {data_dir}.")
+        rows.append([str(cell) for cell in cells])
+    print(f"{aligned(rows)}\n\n* One of the paper's ten. Data is kept in {data_dir}.")
+
+
+def _describe_reward(protocol: dict[str, Any]) -> str:
+    """Return the table cell that says how training changes a domain's rewards."""
+    if protocol.get("sparse"):
+        return "sparse"
+    if "reward_shift" in protocol:
+        return "minus 1"
+    return "as it is"
+
+
+def _describe_official_data(domain: str, task: Task, data_dir: Path) -> str:
+    """Return the table cell that says how much of a domain's official dataset is on disk."""
+    source = DataSource(task, "official", data_dir)
+    file_count = len(source.official_names())
+    missing_count = len(source.missing())
+    if missing_count == 0:
+        return "here"
+    if missing_count < file_count:
+        return f"{file_count - missing_count} of {file_count} shards"
+    if domain in NO_STANDARD_FILE and file_count == 1:
+        return "none published"
+    return "not here"
+
+
+def _describe_generated_data(domain: str, task: Task, data_dir: Path) -> str:
+    """Return the table cell that counts a domain's generated datasets, or says that one can be generated."""
+    count = len(list(data_dir.glob(f"generated/{domain}-*ep-*")))
+    if count:
+        return f"{count} here"
+    return "can be" if has_oracle(task) else ""
 
 
 def inspect(task: Task, options: argparse.Namespace) -> None:
+    """Read a dataset as training would, and print its summary and any warnings. With --plot, draw its first file."""
     check_kind(task, options.dataset)
     source = DataSource(task, options.dataset, options.data_dir, options.generate_episodes)
     paths = source.files(rerun=f"{command('data')} inspect --env={task.name}")
-    settings = protocol_of(task) | {name: value for name, value in vars(options).items() if value is not None}
-    task, sparse = fitted_to(with_setup(task, settings), paths[0]), settings.get("sparse", False)
-    files = open_files(paths, Environment(task) if task.has_simulator else None, 1.0, task)
-    summaries, lengths, rewards = [], [], []
+    settings = protocol_of(task) | _options_with_values(options)
+    task = fitted_to(with_setup(task, settings), paths[0])
+    sparse = settings.get("sparse", False)
+    environment = Environment(task) if task.has_simulator else None
+    files = open_files(paths, environment, 1.0, task)
+    first_file = files[0]
+
+    # Shards are loaded one at a time, and only a few numbers are kept from each.
+    summaries = []
+    length_extremes = []
+    reward_extremes = []
     for file in files:
-        data = file.load_for_training(sparse, settings.get("horizon_length", 1))
-        summaries.append(data.summary())
-        lengths += [data.episode_lengths.min(), data.episode_lengths.max()]
-        rewards += [data.rewards.min(), data.rewards.max()]
-        if options.plot and file is files[0]:
-            plot(data, f"{task.name}: {file.path.name}", options.plot)
-    facts: dict[str, Any] = {"env": task.name, "path": str(paths[0].parent if paths[1:] else paths[0])}
-    facts |= {name: sum(summary[name] for summary in summaries) for name in summaries[0]}
+        dataset = file.load_for_training(sparse, settings.get("horizon_length", 1))
+        summaries.append(dataset.summary())
+        length_extremes += [dataset.episode_lengths.min(), dataset.episode_lengths.max()]
+        reward_extremes += [dataset.rewards.min(), dataset.rewards.max()]
+        if options.plot and file is first_file:
+            plot(dataset, f"{task.name}: {file.path.name}", options.plot)
+
+    location = paths[0].parent if len(paths) > 1 else paths[0]
+    facts: dict[str, Any] = {"env": task.name, "path": str(location)}
+    for name in summaries[0]:
+        facts[name] = sum(summary[name] for summary in summaries)
     facts |= {
         "shards": len(files),
-        "observation_dim": files[0].spaces.observation_dim,
-        "action_dim": files[0].spaces.action_dim,
-        "episode_length_range": [int(min(lengths)), int(max(lengths))],
-        "reward_range": [float(min(rewards)), float(max(rewards))],
-        "rewards_from": files[0].reward_source,
+        "observation_dim": first_file.spaces.observation_dim,
+        "action_dim": first_file.spaces.action_dim,
+        "episode_length_range": [int(min(length_extremes)), int(max(length_extremes))],
+        "reward_range": [float(min(reward_extremes)), float(max(reward_extremes))],
+        "rewards_from": first_file.reward_source,
         "sparse": sparse,
-        "generated": files[0].generated,
-        "action_bounds": files[0].spaces.bounds,
+        "generated": first_file.generated,
+        "action_bounds": first_file.spaces.bounds,
     }
-    lines = [*(f"{name:<22}{value}" for name, value in facts.items()), describe_reading(files[0].reading)]
-    print(to_json(facts | files[0].reading) if options.json else "\n".join(lines))
-    for warning in filter(None, [*files[0].warnings, no_success_warning(facts, task)]):
-        say(warning, to_stderr=True)
+    lines = [f"{name:<22}{value}" for name, value in facts.items()]
+    lines.append(describe_reading(first_file.reading))
+    print(to_json(facts | first_file.reading) if options.json else "\n".join(lines))
+    for warning in [*first_file.warnings, no_success_warning(facts, task)]:
+        if warning:
+            say(warning, to_stderr=True)
+
+
+def _options_with_values(options: argparse.Namespace) -> dict[str, Any]:
+    """Return the options that were given or have a default, by name."""
+    return {name: value for name, value in vars(options).items() if value is not None}
 
 
 def plot(data: Dataset, title: str, path: Path) -> None:
-    figure, axes = new_figure(1, 3)
+    """Save a figure with histograms of the dataset's rewards, its successes in each episode, and its actions."""
+    figure, (reward_axis, success_axis, action_axis) = new_figure(1, 3)
     figure.suptitle(plain(title), size=11)
-    axes[0].hist(data.rewards, bins=30, log=True)
-    axes[0].set(xlabel="reward", ylabel="transitions")
-    starts = np.r_[0, np.flatnonzero(data.terminals)[:-1] + 1]
-    axes[1].hist(np.add.reduceat((data.masks == 0).astype(int), starts), bins=30)
-    axes[1].set(xlabel="successes in an episode", ylabel="episodes")
-    count_in_thousands(axes[1])
-    for index, column in enumerate(data.actions[:: 1 + len(data) // 100_000].T):
-        axes[2].hist(column, bins=40, range=(-1, 1), histtype="step", density=True, label=str(index))
-    axes[2].set(xlabel="action, scaled to [-1, 1]", ylabel="density")
-    axes[2].legend(title="dimension", frameon=False, fontsize=7, ncols=1 + data.actions.shape[1] // 8)
+
+    reward_axis.hist(data.rewards, bins=30, log=True)
+    reward_axis.set(xlabel="reward", ylabel="transitions")
+
+    episode_ends = np.flatnonzero(data.terminals)
+    episode_starts = np.r_[0, episode_ends[:-1] + 1]
+    is_success = (data.masks == 0).astype(int)
+    successes_per_episode = np.add.reduceat(is_success, episode_starts)
+    success_axis.hist(successes_per_episode, bins=30)
+    success_axis.set(xlabel="successes in an episode", ylabel="episodes")
+    count_in_thousands(success_axis)
+
+    stride = 1 + len(data) // 100_000  # A histogram needs no more than 100,000 actions.
+    for dimension, values in enumerate(data.actions[::stride].T):
+        action_axis.hist(values, bins=40, range=(-1, 1), histtype="step", density=True, label=str(dimension))
+    action_axis.set(xlabel="action, scaled to [-1, 1]", ylabel="density")
+    action_axis.legend(title="dimension", frameon=False, fontsize=7, ncols=1 + data.actions.shape[1] // 8)
     save_figure(figure, path)
 
 
+def _choose_task_and_inspect(options: argparse.Namespace) -> None:
+    """Inspect the dataset with the environment in --env, or else with the one that it records, if that is installed."""
+    settings = from_dataset(_options_with_values(options))
+    env_is_from_dataset = "env" in settings and not options.env
+    if env_is_from_dataset and not is_installed(parse_task(settings["env"])):
+        env = settings.pop("env")
+        say(f"Note: the dataset's environment, {env}, is not installed, so it is read without one.", to_stderr=True)
+    task = parse_task(settings.get("env", NO_ENVIRONMENT), options.task)
+    inspect(task, argparse.Namespace(**(vars(options) | settings)))
+
+
 def main(argv: Sequence[str]) -> None:
+    """Do the action that the command line names."""
     options = make_parser().parse(argv)
     if options.action == "list":
         list_domains(options.data_dir)
     elif options.action == "download":
         fetch_all(wanted_sources(options), options.dry_run)
     elif options.action == "generate":
-        sizes = options.generate_episodes, options.seed, options.shards, options.workers
-        print(generate(parse_task(options.env), options.data_dir, *sizes))
+        task = parse_task(options.env)
+        path = generate(
+            task, options.data_dir, options.generate_episodes, options.seed, options.shards, options.workers
+        )
+        print(path)
     else:
-        given = from_dataset({name: value for name, value in vars(options).items() if value is not None})
-        if "env" in given and not options.env and not is_installed(parse_task(given["env"])):
-            say(f"Note: its environment, {given.pop('env')}, is not installed, so it is read with none.", True)
-        inspect(parse_task(given.get("env", NO_ENVIRONMENT), options.task), argparse.Namespace(**vars(options) | given))
+        _choose_task_and_inspect(options)
 
 
 if __name__ == "__main__":

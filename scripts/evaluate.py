@@ -1,9 +1,9 @@
-"""Scores, films or exports a run's checkpoint, under the agent code that it was trained with. It needs no dataset."""
+"""Scores, films or exports a run's checkpoint, using the agent code that it was trained with. It needs no dataset."""
 
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from configs.run import SETTINGS
 from envs.host.command_exit import Failed, Parser, run_command
@@ -11,7 +11,7 @@ from envs.host.errors import UserError
 from envs.host.files import atomic_write
 from envs.host.progress import say
 from envs.host.values import reader, to_json
-from envs.simulators.task import parse_task
+from envs.simulators.task import Task, parse_task
 from utils.storage.run_records import read_record
 
 if TYPE_CHECKING:
@@ -19,29 +19,84 @@ if TYPE_CHECKING:
 
 
 def make_parser() -> Parser:
+    """Return the parser for all options but --agent.KEY, which `main` adds because each agent has its own keys."""
     count = SETTINGS["eval_episodes"].kind
-    parser = Parser("evaluate", description=__doc__, epilog="--agent.KEY=VALUE changes a key that the sampler reads.")
-    parser.add_argument("run", type=Path, metavar="RUN_FOLDER")
-    parser.add_argument("--step", default="last", help="a kept checkpoint's step, `offline` or `last`")
-    parser.add_argument("--env", help="another task with the same spaces; the run's by default")
-    parser.add_argument("--env_kwargs", type=reader("env_kwargs", dict), help="in place of the run's")
-    parser.add_argument("--task", type=reader("task", int), help="another task of the domain")
-    parser.add_argument("--seed", type=reader("seed", SETTINGS["seed"].kind), help="the run's by default")
-    parser.add_argument("--eval_episodes", "--episodes", type=reader("eval_episodes", count), metavar="N")
-    parser.add_argument("--video_episodes", type=reader("video_episodes", count), default=0, metavar="N")
-    parser.add_argument("--video_dir", type=Path, help="RUN_FOLDER/videos/ENV by default")
-    parser.add_argument("--eval_workers", type=reader("eval_workers", count), default=0, metavar="N")
-    parser.add_argument("--export", type=Path, metavar="FILE", help="write the policy for jax.export, and don't score")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser = Parser(
+        "evaluate",
+        description=__doc__,
+        epilog="--agent.KEY=VALUE changes a key of the agent's config that affects how it chooses actions.",
+    )
+    add = parser.add_argument
+    add("run", type=Path, metavar="RUN_FOLDER", help="the folder of a training run")
+    add(
+        "--step",
+        default="last",
+        help="the checkpoint to load: its step, `offline` for the end of offline training, or `last` (default: last)",
+    )
+    add(
+        "--env",
+        help="the environment to score in; it must have the run's observations and actions (default: the run's)",
+    )
+    add(
+        "--env_kwargs",
+        type=reader("env_kwargs", dict),
+        help="arguments for gymnasium.make to use in place of the run's, as a=1,b=text or JSON",
+    )
+    add("--task", type=reader("task", int), help="the number of another task of the domain to score on")
+    add(
+        "--seed",
+        type=reader("seed", SETTINGS["seed"].kind),
+        help="the random seed of the evaluation episodes (default: the run's)",
+    )
+    add(
+        "--eval_episodes",
+        "--episodes",
+        type=reader("eval_episodes", count),
+        metavar="N",
+        help="the number of episodes to score (default: as many as the run did, or 50 if it did none)",
+    )
+    add(
+        "--video_episodes",
+        type=reader("video_episodes", count),
+        default=0,
+        metavar="N",
+        help="the number of episodes to film (default: 0)",
+    )
+    add("--video_dir", type=Path, help="the folder to write videos to (default: RUN_FOLDER/videos/ENV)")
+    add(
+        "--eval_workers",
+        type=reader("eval_workers", count),
+        default=0,
+        metavar="N",
+        help="the number of processes that simulate episodes; 0 means one for each core (default: 0)",
+    )
+    add(
+        "--export",
+        type=Path,
+        metavar="FILE",
+        help="write the policy to FILE in jax.export's format, and don't score it",
+    )
+    add("--json", action="store_true", help="print the scores as one JSON object")
     return parser
 
 
-def main(argv: Sequence[str]) -> None:
+def _parse_options(argv: Sequence[str]) -> argparse.Namespace:
+    """Return the options on the command line. Their `keys` holds the text of each --agent.KEY=VALUE, by KEY."""
     parser = make_parser()
-    for flag in {word.partition("=")[0] for word in argv if word.startswith("--agent.")}:
+    agent_flags = {word.partition("=")[0] for word in argv if word.startswith("--agent.")}
+    for flag in agent_flags:
         parser.add_argument(flag, help=argparse.SUPPRESS)
     options = parser.parse(argv)
-    options.keys = {name[6:]: text for name, text in vars(options).items() if name.startswith("agent.")}
+    options.keys = {
+        name.removeprefix("agent."): text for name, text in vars(options).items() if name.startswith("agent.")
+    }
+    return options
+
+
+def main(argv: Sequence[str]) -> None:
+    """Load the checkpoint that the command line names, and then export or score its policy."""
+    options = _parse_options(argv)
+    # These imports are slow, so --help and mistakes in the options don't wait for them.
     from utils.compute.jax_setup import configure_jax
     from utils.policies.acting_keys import with_acting_keys
     from utils.policies.export import export_policy, without_optimiser
@@ -49,7 +104,8 @@ def main(argv: Sequence[str]) -> None:
 
     configure_jax()
     stored = load_policy(options.run, options.step)
-    stored = stored._replace(agent=with_acting_keys(without_optimiser(stored.agent), options.keys))
+    agent = with_acting_keys(without_optimiser(stored.agent), options.keys)
+    stored = stored._replace(agent=agent)
     if options.export:
         with atomic_write(options.export) as file:
             file.write(export_policy(stored.agent, stored.spaces))
@@ -58,36 +114,53 @@ def main(argv: Sequence[str]) -> None:
         score(stored, options)
 
 
+def _choose_task(config: dict[str, Any], options: argparse.Namespace) -> Task:
+    """Return the task that --env and --task name, or else the run's own. Raise UserError if it has no simulator."""
+    task = parse_task(config["env"])
+    if options.env or options.task:
+        task = parse_task(options.env or task.data_name, options.task)
+    if not task.has_simulator:
+        raise UserError(f"{options.run} was trained with no environment. Name one with --env, or use --export.")
+    return task
+
+
 def score(stored: "StoredPolicy", options: argparse.Namespace) -> None:
+    """Run the policy for some episodes, film as many as were asked for, and print its scores."""
     from utils.policies.environment_fit import check_fit, in_place_of_own
     from utils.policies.evaluator import Evaluator, NonFiniteActions, describe_score
 
-    config, record = stored.config, read_record(options.run)
-    own = parse_task(config["env"])
-    task = parse_task(options.env or own.data_name, options.task) if options.env or options.task else own
-    if not task.has_simulator:
-        raise UserError(f"{options.run} was trained with no environment. Name one with --env, or use --export.")
-    task = in_place_of_own(record, task, options.env_kwargs)
+    config = stored.config
+    record = read_record(options.run)
+    task = in_place_of_own(record, _choose_task(config, options), options.env_kwargs)
     for warning in check_fit(record, task):
         say(warning, to_stderr=True)
-    episodes = max(options.eval_episodes or config["eval_episodes"] or 50, options.video_episodes)
+
+    episodes = options.eval_episodes or config["eval_episodes"] or 50
+    episodes = max(episodes, options.video_episodes)  # The filmed episodes are among those that are scored.
     seed = config["seed"] if options.seed is None else options.seed
-    skip = config.get("video_frame_skip", SETTINGS["video_frame_skip"].default)
-    evaluator = Evaluator(task, config["sparse"], seed, episodes, options.video_episodes, options.eval_workers, skip)
+    frame_skip = config.get("video_frame_skip", SETTINGS["video_frame_skip"].default)
+    video_dir = options.video_dir or options.run / "videos" / task.name
+    evaluator = Evaluator(
+        task, config["sparse"], seed, episodes, options.video_episodes, options.eval_workers, frame_skip
+    )
     try:
-        result = evaluator.evaluate(stored.agent, stored.step, options.video_dir or options.run / "videos" / task.name)
+        result = evaluator.evaluate(stored.agent, stored.step, video_dir)
     except NonFiniteActions:
         raise Failed(
             f"The policy of step {stored.step:,} gives actions that are not finite. Try another --step."
         ) from None
     finally:
         evaluator.close()
+
     if options.json:
-        facts = {"env": task.name, "step": stored.step, "episodes": episodes, "videos": list(map(str, result.videos))}
-        print(to_json(facts | result.metrics | ({"agent": options.keys} if options.keys else {})))
+        videos = [str(video) for video in result.videos]
+        facts = {"env": task.name, "step": stored.step, "episodes": episodes, "videos": videos} | result.metrics
+        if options.keys:
+            facts["agent"] = options.keys
+        print(to_json(facts))
     else:
-        keys = "".join(f", {key}={text}" for key, text in options.keys.items())
-        say(f"{task.name}, step {stored.step:,}{keys}, {episodes} episodes: {describe_score(result.metrics)}")
+        changed_keys = "".join(f", {key}={text}" for key, text in options.keys.items())
+        say(f"{task.name}, step {stored.step:,}{changed_keys}, {episodes} episodes: {describe_score(result.metrics)}")
         for video in result.videos:
             say(f"Video   {video}")
 
