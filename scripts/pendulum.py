@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+import scripts
 from configs.run import Seed
 from configs.tuned import LATER_AGENTS, PAPER_AGENTS
 from envs.host.background import StopRequest
@@ -97,7 +98,7 @@ def train_seeds(flags: dict[str, str], seeds: Sequence[int]) -> list[list[float]
 
 def returns_of(flags: dict[str, str], seeds: Sequence[int]) -> Returns:
     """Train a run with these flags for each seed, in a new worker process, and return their returns."""
-    worker = Worker(importlib.import_module, "scripts.pendulum")
+    worker = Worker(importlib.import_module, f"{scripts.__name__}.pendulum")  # Installed, its name is longer.
     try:
         offline, online = np.transpose(worker.call("train_seeds", flags, seeds))
         return Returns(offline, online)
