@@ -54,6 +54,7 @@ def test_a_sweep_of_format_1_goes_on_with_its_own_code(tmp_path, capsys, monkeyp
     assert "1 finished, 1 not started, 1 stopped" in capsys.readouterr().out
     assert [source.task for source in folder.sources()] == [parse_task(MAZE)]
     assert "3 runs: 3 finished" in run(sys.executable, "-m", "scripts.sweep", "run", folder.path).stdout
+    assert folder.run_folder(folder.commands[1]) == next(folder.path.glob("runs/*/*/*/seed1-*"))
     assert "Resuming from step 158" in folder.log(folder.commands[1]).read_text()
     report.main([str(folder.path), "--phase=online"])
     table = capsys.readouterr().out

@@ -15,6 +15,7 @@ from envs.host.gpu_jobs import MEMORY_FRACTIONS, NEEDS_GPU
 from envs.host.machine import usable_cores
 from envs.host.progress import say
 from envs.host.workers import STOP_SIGNALS
+from utils.storage.run_records import FOLDER_REPORT
 from utils.sweeps.sweep_folder import DONE, Command, SweepFolder
 
 # The fraction of a GPU's memory that the runs on it divide among them. The rest is left for CUDA itself.
@@ -126,7 +127,7 @@ class Runner:
                 process = subprocess.Popen(
                     [program, *run.words[1:]],
                     cwd=folder.path,
-                    env=_environment_for(self._slots[slot]),
+                    env=_environment_for(self._slots[slot]) | {FOLDER_REPORT: str(folder.folder_report(run))},
                     stdin=subprocess.DEVNULL,
                     stdout=log,
                     stderr=log,

@@ -24,6 +24,7 @@ from utils.settings.agent_source import COMMIT_FILE, OWN_FOLDER, collect_sources
 from utils.settings.flags import parse_flags
 from utils.settings.resolve import resolve
 from utils.storage.run_records import read_json, write_json
+from utils.storage.upgrades import folder_in_log
 
 FORMAT_VERSION = 1
 MANIFEST = "sweep.json"  # The file that describes the sweep's job arrays.
@@ -70,6 +71,18 @@ class SweepFolder:
     def log(self, run: Command) -> Path:
         """Return the path of the file that collects all that this run prints."""
         return self.path / "logs" / f"{run.key}.log"
+
+    def folder_report(self, run: Command) -> Path:
+        """Return the path of the file in which this run says where its run folder is."""
+        return self.path / "state" / f"{run.key}.folder.json"
+
+    def run_folder(self, run: Command) -> Path | None:
+        """Return the folder that holds this run's config, CSV files and checkpoints, or None if it has made none."""
+        if self.manifest.get("reports_folders"):
+            folder = read_json(self.folder_report(run)).get("folder")
+        else:
+            folder = folder_in_log(self.log(run))  # The code in a sweep from an earlier release writes no report.
+        return self.path / folder if folder else None
 
     def lock(self, run: Command) -> BaseFileLock:
         """Return the lock that a runner holds while this run is in progress. It is not acquired yet."""
@@ -148,7 +161,7 @@ def write_folder(out: Path, runs: list[Flags], scripts: dict[str, str], manifest
             (staging / name).write_text(script, encoding="utf-8")
         for name in ("logs", "state"):
             (staging / name).mkdir()
-        write_json(staging / MANIFEST, {"format_version": FORMAT_VERSION} | manifest)
+        write_json(staging / MANIFEST, {"format_version": FORMAT_VERSION, "reports_folders": True} | manifest)
         staging.replace(out)
     finally:
         shutil.rmtree(staging, ignore_errors=True)

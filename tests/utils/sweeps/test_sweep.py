@@ -142,7 +142,8 @@ def test_a_sweep_runs_here_from_its_snapshot(pendulum, tmp_path):
     (stored,) = (json.loads(path.read_text()) for path in folder.path.glob("runs/*/*/mine/*/config.json"))
     assert stored["config"]["tags"] == [AWKWARD]
     shutil.copy(pendulum["dataset"], late)
-    assert forecast(folder, {1: "not started", 2: "finished"})[1] > 0  # from the real run's log
+    folder.log(folder.commands[1]).unlink()
+    assert forecast(folder, {1: "not started", 2: "finished"})[1] > 0  # from the folder that the real run reported
     said = run(*command).stdout
     assert "2 runs: 2 finished" in said and "line 2" not in said
 
@@ -152,7 +153,8 @@ def test_write_says_when_two_agents_are_one_algorithm(tmp_path, capsys):
     assert "are the same algorithm on cube-double-play, where qam_edit has edit_scale=0." in capsys.readouterr().out
 
 
-def test_status_shows_progress_and_time_left(pendulum, tmp_path, capsys):
+@pytest.mark.parametrize("is_from_an_earlier_release", [False, True])
+def test_status_shows_progress_and_time_left(is_from_an_earlier_release, pendulum, tmp_path, capsys):
     real = train(pendulum, offline_steps=0, online_steps=0, eval_episodes=0)
     folder = write(tmp_path / "a", "custom", "--preset=debug", "--agents=fql", "--seeds=0-2")
     config = record(real)["config"] | {"offline_steps": 6000, "online_steps": 3000}
@@ -163,8 +165,14 @@ def test_status_shows_progress_and_time_left(pendulum, tmp_path, capsys):
     (real / "eval.csv").write_text("step,phase,success\n2000,offline,0.42\n")
     first = folder.commands[0]
     folder.record(first, "running")
-    folder.log(first).parent.mkdir(exist_ok=True)
-    folder.log(first).write_text(f"Folder  {real}\n")
+    if is_from_an_earlier_release:
+        del folder.manifest["reports_folders"]
+        (folder.path / "sweep.json").write_text(json.dumps(folder.manifest))
+        folder.log(first).write_text(f"Folder  {real}\n")
+    else:
+        folder.log(first).write_text(f"Folder  {real}\n")
+        assert folder.run_folder(first) is None
+        folder.folder_report(first).write_text(json.dumps({"folder": str(real)}))
     with folder.lock(first):
         sweep.main(["status", str(folder.path)])
     said = capsys.readouterr().out
