@@ -3,9 +3,12 @@
 import json
 import sys
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import qam
 from envs.host.errors import UserError
 from envs.simulators.task import parse_task
 from scripts import data, evaluate, report, sweep
@@ -70,3 +73,26 @@ def test_a_run_on_generated_data_of_format_1_resumes_on_that_data(tmp_path, caps
     train(flags)
     assert record(folder)["data"]["checksum"] == checksum and record(folder, "status")["state"] == "finished"
     assert "trained under MuJoCo 4.2.0" in capsys.readouterr().out
+
+
+def test_a_released_checkpoint_with_bfloat16_state_opens(tmp_path):
+    """Release f67e3e0 wrote this run, whose agent keeps Adam's first moment in bfloat16."""
+    folder = unpack("run_with_bfloat16_state", tmp_path) / "run"
+    before = rows(folder, "train")
+    moments = jax.tree.leaves(qam.load(folder).agent().opt_states["critic"][0].mu)
+    assert all(x.dtype == jnp.bfloat16 and 0 < float(jnp.abs(x).max()) < 100 for x in moments)
+    flags = {"resume": folder, "dataset": tmp_path / "pendulum.npz", "agent": tmp_path / "small_moments.py"}
+    after = rows(train(flags, online_steps=50), "train")
+    assert after[: len(before)] == before and int(after[-1]["step"]) == 150
+
+
+def test_loading_a_stored_agent_compiles_nothing_again(pendulum, tmp_path):
+    released, current = unpack("run_with_bfloat16_state", tmp_path) / "run", train(pendulum, eval_episodes=0)
+    traces = []
+    traced = jax.jit(lambda x: traces.append(x))
+    traced(1.0)
+    for folder in (released, current):
+        assert (folder / "agents/parts/gpu_forms.py").exists()  # This file emptied the caches when it was imported.
+        first, second = (qam.load(folder).agent().unscaled for _ in range(2))
+        traced(1.0)
+        assert len(traces) == 1 and type(first) is type(second)
