@@ -18,6 +18,8 @@ from utils.storage.run_records import read_record
 
 
 class StartSettings(AgentSettings, Protocol):
+    """The settings that decide which agent a run starts with."""
+
     env: str
     seed: int
     pretrain_steps: int
@@ -28,65 +30,80 @@ class StartSettings(AgentSettings, Protocol):
 
 
 class AgentFactory:
+    """Makes a run's agents: a new one, one that only clones the behaviour, or one that starts from another run."""
+
     def __init__(
         self, config: StartSettings, file: AgentFile, shapes: Shapes, standardiser: dict[str, np.ndarray]
     ) -> None:
-        self._config, self._class, self._shapes, self._standardiser = config, file.agent_class, shapes, standardiser
-        self._keys = file.keys(config)
+        self._config, self._shapes, self._standardiser = config, shapes, standardiser
+        self._agent_class, self._agent_config = file.agent_class, file.keys(config)
         self.continues_another_run = bool(config.init_from)
 
     def _create(self) -> Agent:
-        agent = self._class.create(jax.random.PRNGKey(self._config.seed), self._shapes, self._keys, self._standardiser)
+        key = jax.random.PRNGKey(self._config.seed)
+        agent = self._agent_class.create(key, self._shapes, self._agent_config, self._standardiser)
         return agent.replace(offline_steps=self._config.offline_steps)
 
-    def _cloner(self) -> Agent:
+    def _create_cloner(self) -> Agent:
+        """Return the agent of the pre-training phase, which trains only the behaviour flow."""
         return snapshot(Cloner.before(self._create()))
 
     def outline(self, step: int) -> Agent:
-        """The shapes of what trains from `step` on."""
-        return jax.eval_shape(self._cloner if step < 0 else self._create)
+        """Return the agent that trains from `step` on, with shapes and types in place of its arrays."""
+        return jax.eval_shape(self._create_cloner if step < 0 else self._create)
 
     def first(self) -> tuple[Agent, int]:
-        """With the step that it starts at."""
+        """Return the agent that a new run starts with, and the step that it starts at."""
         config = self._config
         if config.init_from:
             checkpoint = read_checkpoint(CheckpointFolder(Path(config.init_from)).path(config.offline_steps))
             if not checkpoint.facts["resumable"]:
-                raise UserError(f"{config.init_from} kept no optimiser state to go on from. Train it with --keep=all.")
+                raise UserError(
+                    f"{config.init_from} kept no optimiser state, which --init_from needs. Train it with --keep=all."
+                )
             agent = checkpoint.restore("agent", self.outline(0))
             return agent.replace(key=jax.random.PRNGKey(config.seed)), config.offline_steps
         if config.pretrained:
-            return self.from_flow(read_checkpoint(CheckpointFolder(Path(config.pretrained)).folder / PRETRAINED)), 0
-        return (self._cloner(), -config.pretrain_steps) if config.pretrain_steps else (self._create(), 0)
+            flow = read_checkpoint(CheckpointFolder(Path(config.pretrained)).folder / PRETRAINED)
+            return self.from_flow(flow), 0
+        if config.pretrain_steps:
+            return self._create_cloner(), -config.pretrain_steps
+        return self._create(), 0
 
     def from_flow(self, pretrained: Checkpoint) -> Agent:
-        flow = pretrained.restore("flow", _flow(self.outline(-1)))
+        """Return a new agent that starts from a pre-trained flow, and standardises observations as that flow did."""
+        flow = pretrained.restore("flow", _flow_arrays(self.outline(-1)))
         return start_from_flow(self._create(), flow["params"]).replace(standardiser=flow.get("standardiser", {}))
 
 
-def _flow(cloner: Agent) -> dict[str, Any]:
+def _flow_arrays(cloner: Agent) -> dict[str, Any]:
     return {"params": cloner.params["behaviour"], "standardiser": cloner.standardiser}
 
 
 def pretrained_flow(cloner: Agent) -> Checkpoint:
-    return Checkpoint({}, named_arrays("flow", _flow(cloner)))
+    """Return the result of pre-training as a checkpoint, which `AgentFactory.from_flow` reads."""
+    return Checkpoint({}, named_arrays("flow", _flow_arrays(cloner)))
 
 
 def check_start(config: StartSettings) -> None:
-    """Refuses a start that can't work, before any data is fetched or any folder made."""
-    source = Path(config.pretrained or config.init_from)
+    """Refuse a --pretrained or --init_from run that can't be used, before any data is fetched or any folder is made."""
     if config.resume or not (config.pretrained or config.init_from):
         return
-    theirs, ours, shelf = (
-        parse_task(read_record(source)["config"]["env"]),
-        parse_task(config.env),
-        CheckpointFolder(source),
-    )
-    if (theirs.simulator_name or theirs.name) != (ours.simulator_name or ours.name) and theirs.has_simulator:
-        raise UserError(f"{source} was trained on {theirs.name}, another world than {ours.name}. Check --env.")
-    if config.pretrained and not (shelf.folder / PRETRAINED).exists():
-        raise UserError(f"{source} holds no finished pre-training. Run it with --pretrain_steps, and not --keep=none.")
-    if config.init_from and config.offline_steps not in shelf.steps():
+    source = Path(config.pretrained or config.init_from)
+    source_task = parse_task(read_record(source)["config"]["env"])
+    task = parse_task(config.env)
+    same_environment = (source_task.simulator_name or source_task.name) == (task.simulator_name or task.name)
+    if source_task.has_simulator and not same_environment:
         raise UserError(
-            f"{source} has no checkpoint from the end of its offline phase. Let it get there, with --keep=all."
+            f"{source} was trained on {source_task.name}, which is a different environment from {task.name}. "
+            "Check --env."
+        )
+    checkpoints = CheckpointFolder(source)
+    if config.pretrained and not (checkpoints.folder / PRETRAINED).exists():
+        raise UserError(
+            f"{source} holds no finished pre-training. Train it with --pretrain_steps, and without --keep=none."
+        )
+    if config.init_from and config.offline_steps not in checkpoints.steps():
+        raise UserError(
+            f"{source} has no checkpoint from the end of its offline phase. Train it that far, with --keep=all."
         )

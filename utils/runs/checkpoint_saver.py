@@ -1,4 +1,4 @@
-"""When checkpoints are written, and what stays of them."""
+"""Writes a run's checkpoints, and deletes the ones that are no longer needed."""
 
 import shutil
 import time
@@ -11,39 +11,43 @@ from utils.runs.agent_factory import AgentFactory
 from utils.runs.run_folder import RunFolder
 from utils.storage.checkpoints import Checkpoint, CheckpointFolder, read_checkpoint, write_checkpoint
 
-KEPT_WHILE_RUNNING = 2
+KEPT_WHILE_RUNNING = 2  # This many of the newest checkpoints are kept, and so is the last one of the offline phase.
 
 
 class CheckpointSaver:
-    """Writes on a thread, one checkpoint at a time. An older one goes only once the newer is safely on the disk."""
+    """Writes one checkpoint at a time, on another thread. An old one is deleted only after the new one is on disk."""
 
     def __init__(self, run: RunFolder, offline_steps: int, minutes: float) -> None:
         self.checkpoints, self._run = CheckpointFolder(run.path), run
-        self._offline_steps, self._seconds = offline_steps, 60 * minutes
+        self._offline_steps = offline_steps
+        self._seconds_between_saves = 60 * minutes
         self._writing: Future[None] | None = None
         self.note_saved(None)
 
     def note_saved(self, step: int | None) -> None:
+        """Remember that `step` is saved, and restart the timer of --save_minutes."""
         self.saved_step, self._saved_at = step, time.monotonic()
 
     def latest(self) -> Checkpoint | None:
-        """What to resume from. None only for a run that never saved."""
+        """Return the checkpoint to resume from, or None if the run has never saved one."""
         checkpoint = self.checkpoints.newest()
         if checkpoint is None and "checkpoint" not in self._run.status:
             return None
         if checkpoint is None or not checkpoint.facts["resumable"]:
             raise UserError(
-                f"{self._run.path} has no full checkpoint to go on from: they were deleted, or --keep was not all. "
+                f"{self._run.path} has no full checkpoint to resume from: they were deleted, or --keep was not all. "
                 "To train it again, choose another --run_group."
             )
         return checkpoint
 
     def is_overdue(self) -> bool:
+        """Return whether more than --save_minutes have passed since the last save."""
         if self._writing and self._writing.done():
-            self.wait()  # so that a failed write stops the run now
-        return time.monotonic() - self._saved_at > self._seconds
+            self.wait()  # If the write failed, this stops the run now and not at the next save.
+        return time.monotonic() - self._saved_at > self._seconds_between_saves
 
     def save(self, checkpoint: Checkpoint) -> None:
+        """Wait for the previous write, and then start writing this checkpoint in the background."""
         self.wait()
         self.note_saved(checkpoint.facts["step"])
         self._writing = in_background(self._write, checkpoint)
@@ -55,21 +59,28 @@ class CheckpointSaver:
         self.checkpoints.prune(KEPT_WHILE_RUNNING, spared=self._offline_steps)
 
     def wait(self) -> None:
+        """Wait until the write that is under way has ended, and raise its error if it failed."""
         writing, self._writing = self._writing, None
         if writing:
             writing.result()
 
     def apply_keep(self, keep: str, factory: AgentFactory) -> None:
-        """Applies --keep to a finished run. Parameters stay for the end of each phase."""
+        """Apply --keep to a finished run. `params` keeps the parameters that end the offline and online phases."""
         if keep == "none":
             shutil.rmtree(self.checkpoints.folder, ignore_errors=True)
         elif keep == "params":
             self.checkpoints.prune(1, spared=self._offline_steps)
             unused = unused_targets(factory.outline(0))
             for step in self.checkpoints.steps():
-                full = read_checkpoint(self.checkpoints.path(step))
-                if not full.facts["resumable"]:
-                    continue
-                names = [name for name in full.arrays if name.startswith("agent/") and name not in unused]
-                arrays = {name: full.arrays[name] for name in names if not name.startswith("agent/opt_states/")}
-                write_checkpoint(self.checkpoints.path(step), Checkpoint({"step": step, "resumable": False}, arrays))
+                self._keep_only_parameters(step, unused)
+
+    def _keep_only_parameters(self, step: int, unused: set[str]) -> None:
+        """Rewrite a checkpoint with only the agent in it, less its optimiser state and the `unused` arrays."""
+        full = read_checkpoint(self.checkpoints.path(step))
+        if not full.facts["resumable"]:
+            return  # It was rewritten before.
+        arrays = {}
+        for name, array in full.arrays.items():
+            if name.startswith("agent/") and not name.startswith("agent/opt_states/") and name not in unused:
+                arrays[name] = array
+        write_checkpoint(self.checkpoints.path(step), Checkpoint({"step": step, "resumable": False}, arrays))

@@ -1,4 +1,4 @@
-"""The lines that a run starts with."""
+"""The summary that a run prints when it starts."""
 
 from typing import Any
 
@@ -15,7 +15,8 @@ from utils.settings.resolve import departures, provenance
 
 
 def describe_run(config: ConfigDict, agent: AgentFile) -> str:
-    changed = [f"{name}={show(both['run'])}" for name, both in departures(config).items()]
+    """Return lines that name the agent, the task, the device and every setting that differs from the paper's."""
+    changed = [f"{name}={show(values['run'])}" for name, values in departures(config).items()]
     if config.task and has_other_physics([installed_mujoco()]):
         changed.append(f"mujoco={installed_mujoco()}")
     acting = "chunks of" if config.agent.action_chunking else "single actions, with returns over"
@@ -31,10 +32,20 @@ def describe_run(config: ConfigDict, agent: AgentFile) -> str:
 
 
 def describe_data(facts: dict[str, Any], counts: dict[str, Any], task: Task) -> str:
+    """Return a line about the dataset, and any warnings. `facts` is the `data` section of config.json."""
     line = f"Data    {counts['transitions']:,} transitions, {counts['episodes']:,} episodes"
-    line += f", {counts['successes']:,} successes" if task.domain or task.is_robomimic else ""
-    line += f", {counts['successes']:,} true ends" if counts["successes"] and "successes" not in line else ""
-    line += f", in the first of {facts['shards']} shards" if facts["shards"] > 1 else ""
-    line += " (generated here, not the official data)" if facts["generated"] else f" ({facts['path']})"
-    physics = generated_data_warning(facts["generated"].get("mujoco")) if facts["generated"] and task.domain else ""
-    return "\n".join(filter(None, [line, no_success_warning(counts, task), physics]))
+    if task.domain or task.is_robomimic:
+        line += f", {counts['successes']:,} successes"
+    elif counts["successes"]:
+        # In other environments, a transition that ends the return may just as well be a failure.
+        line += f", {counts['successes']:,} true ends"
+    if facts["shards"] > 1:
+        line += f", in the first of {facts['shards']} shards"
+    if facts["generated"]:
+        line += " (generated here, not the official data)"
+    else:
+        line += f" ({facts['path']})"
+    lines = [line, no_success_warning(counts, task)]
+    if facts["generated"] and task.domain:
+        lines.append(generated_data_warning(facts["generated"].get("mujoco")))
+    return "\n".join(filter(None, lines))

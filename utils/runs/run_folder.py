@@ -47,7 +47,10 @@ CLONING = "parts/cloning.py"
 
 
 class RunFolder:
-    """Holds the folder's lock until its `with` block ends, or the process does."""
+    """Finds or makes the folder of a run, and writes its config.json and status.json.
+
+    The folder is locked against other processes until the `with` block ends, or this process does.
+    """
 
     def __init__(self, config: ConfigDict, agent: AgentFile, sources: dict[str, bytes], data: dict[str, Any]) -> None:
         self._config, self._sources, self.data = config, sources, data
@@ -63,8 +66,9 @@ class RunFolder:
             "departures": departures(config),
             "other_code": other_code(config.env),
         }
-        if earlier := config.resume or config.init_from or config.pretrained:
-            require_same_spaces(earlier, read_record(Path(earlier).expanduser())["data"], data)
+        earlier_run = config.resume or config.init_from or config.pretrained
+        if earlier_run:
+            require_same_spaces(earlier_run, read_record(Path(earlier_run).expanduser())["data"], data)
         try:
             self.path = Path(config.resume).expanduser() if config.resume else self._find_or_make(agent.name)
             self._lock = make_lock(self.path / ".lock")
@@ -75,8 +79,11 @@ class RunFolder:
             raise UserError(f"Can't write to {error.filename}: {error.strerror}. Choose another --save_dir.") from None
         self.record, self.status = read_record(self.path), read_status(self.path)
         report_folder(self.path)
-        for leftover in list(self.path.rglob(f".*{UNFINISHED}")):
-            shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
+        for half_written in list(self.path.rglob(f".*{UNFINISHED}")):  # A killed run leaves these behind.
+            if half_written.is_dir():
+                shutil.rmtree(half_written)
+            else:
+                half_written.unlink()
 
     def __enter__(self) -> "RunFolder":
         return self
@@ -85,21 +92,24 @@ class RunFolder:
         self._lock.release()
 
     def _find_or_make(self, agent_name: str) -> Path:
+        """Return the folder of the run with this identity. Make one if there is none, or if --fresh asks for it."""
         config, identity = self._config, self._facts["identity"]
         env = re.sub(r"[^\w.-]", "_", config.env)
         parent = Path(config.save_dir).expanduser() / config.run_group / env / agent_name
         parent.mkdir(parents=True, exist_ok=True)
         name = f"seed{config.seed}-{digest(identity)}"
         with make_lock(parent / f".seed{config.seed}.lock"):
-            # By what each sibling has recorded and not by its name, as --resume can change a run's identity.
+            # Runs are compared by their records and not by their names, because --resume can change a run's identity.
             changes, repeats = {}, {}
             for sibling in sorted(parent.glob(f"seed{config.seed}-*")):
                 try:
                     record = read_record(sibling)
-                    changes[sibling], repeats[sibling] = _changes(record, self._facts), record.get("repeat", 0)
+                    changes[sibling] = _identity_changes(record, self._facts)
+                    repeats[sibling] = record.get("repeat", 0)
                 except UserError:
-                    if sibling.name == name:
+                    if sibling.name == name:  # An unreadable record matters only if it may be this run's.
                         raise
+            # The nearest run has the fewest differences. Among equals, it is the latest repeat that --fresh made.
             nearest = min(changes, key=lambda sibling: (len(changes[sibling]), -repeats[sibling]), default=None)
             repeat = 0
             if nearest and not changes[nearest]:
@@ -117,24 +127,32 @@ class RunFolder:
         return parent / name
 
     def _is_fresh_and_under_way(self, folder: Path) -> bool:
-        """Then the same command resumes it, as after a requeue, and doesn't start over each time."""
-        record, has_ended = read_record(folder), read_status(folder)["state"] in ("finished", "diverged")
+        """Return whether --fresh started that run, it has not ended, and no other code has been edited since.
+
+        The same command resumes such a run, so that a requeued job does not start over each time.
+        """
+        record = read_record(folder)
+        has_ended = read_status(folder)["state"] in ("finished", "diverged")
         return bool(record["config"].get("fresh")) and not has_ended and not self._edits_since(record)
 
     def _edits_since(self, record: dict[str, Any]) -> list[str]:
-        now = self._facts["other_code"]
-        then = record.get("other_code", now)
-        return sorted(name for name in then | now if then.get(name) != now.get(name))
+        """Return the names of the files outside the agent that have changed since the record was written."""
+        current = self._facts["other_code"]
+        recorded = record.get("other_code", current)
+        return sorted(name for name in recorded | current if recorded.get(name) != current.get(name))
 
     def other_code_note(self) -> str:
-        """Empty unless code outside the agent has changed since the run last trained."""
+        """Return a note if code outside the agent has changed since the run last trained, or else an empty string."""
         edited = self._edits_since(self.record)
-        names = ", ".join(edited[:4]) + (f" and {len(edited) - 4} more" if edited[4:] else "")
-        return f"Other code has changed since it ran: {names}. To start another run beside it, add --fresh." * bool(
-            edited
-        )
+        if not edited:
+            return ""
+        names = ", ".join(edited[:4])
+        if len(edited) > 4:
+            names += f" and {len(edited) - 4} more"
+        return f"Other code has changed since it ran: {names}. To start another run beside it, add --fresh."
 
     def _make(self, path: Path, repeat: int) -> None:
+        """Make a new run folder. It is filled under another name, so that a half-made folder is never seen."""
         staging = path.with_name(f".{path.name}{UNFINISHED}")
         shutil.rmtree(staging, ignore_errors=True)
         self._copy_code(staging / "agents")
@@ -148,12 +166,13 @@ class RunFolder:
             write_text(folder / name, source.decode(errors="surrogateescape"))
 
     def record_start(self, step: int) -> None:
-        """Brings the record up to this command, noting what changed at `step`."""
-        changes = _changes(self.record, self._facts)
+        """Update config.json to this command's settings and software, and note in it what changed at `step`."""
+        changes = _identity_changes(self.record, self._facts)
         if changes:
             say(f"Resuming with changes, which config.json records: {'; '.join(changes)}.")
-            self._retire_agent(step)
-        if edited := self._edits_since(self.record):
+            self._archive_agent(step)
+        edited = self._edits_since(self.record)
+        if edited:
             say(self.other_code_note())
             changes.append(f"other code: {', '.join(edited)}")
         packages, computation = _software()["packages"], describe_computation()
@@ -169,14 +188,14 @@ class RunFolder:
         _write_record(self.path, self.record)
         self.set_status("running", step=step)
 
-    def _retire_agent(self, step: int) -> None:
-        """Keeps the code and keys that made the checkpoints so far, then copies in today's code."""
+    def _archive_agent(self, step: int) -> None:
+        """Set aside the agent's code and config that made the checkpoints so far, and copy in the current code."""
         name, staging = f"agents-until-{step}", self.path / f".agents{UNFINISHED}"
-        earlier = [era for era in self.record["earlier_agents"] if era["until"] <= step]
-        if all(era["folder"] != name for era in earlier):
+        earlier_agents = [entry for entry in self.record["earlier_agents"] if entry["until"] <= step]
+        if all(entry["folder"] != name for entry in earlier_agents):
             keys, file = self.record["config"]["agent"], self.record["agent"]["file"]
-            earlier.append({"until": step, "folder": name, "file": file, "keys": keys})
-        self.record["earlier_agents"] = earlier
+            earlier_agents.append({"until": step, "folder": name, "file": file, "keys": keys})
+        self.record["earlier_agents"] = earlier_agents
         self._copy_code(staging)
         if not (self.path / name).exists():
             (self.path / "agents").rename(self.path / name)
@@ -184,21 +203,26 @@ class RunFolder:
         staging.rename(self.path / "agents")
 
     def set_status(self, state: str, **facts: Any) -> None:
+        """Write the state and the facts to status.json. Its earlier facts are kept, except for an error."""
         kept = {name: value for name, value in self.status.items() if name != "error"}
         self.status = kept | {"state": state, "time": _now(), **facts}
         write_json(self.path / STATUS, self.status)
 
 
-def _changes(record: dict[str, Any], facts: dict[str, Any]) -> list[str]:
+def _identity_changes(record: dict[str, Any], facts: dict[str, Any]) -> list[str]:
+    """Return a phrase for each way in which this command's identity or spaces differ from a stored run's."""
     identity = facts["identity"]
-    gained = {name: value for name, value in unrecorded_keys(record).items() if name in identity}
-    changes = differences(gained | record["identity"], identity)
-    named = {words.partition("=")[0] for words in changes}
-    return changes + [x for x in space_changes(record["data"], facts["data"]) if x.partition("=")[0] not in named]
+    keys_added_since = {name: value for name, value in unrecorded_keys(record).items() if name in identity}
+    changes = differences(keys_added_since | record["identity"], identity)
+    already_named = {change.partition("=")[0] for change in changes}
+    for change in space_changes(record["data"], facts["data"]):
+        if change.partition("=")[0] not in already_named:
+            changes.append(change)
+    return changes
 
 
 def _computation_changes(record: dict[str, Any], now: dict[str, str]) -> list[str]:
-    """Return how the device, loop and precision differ from the run's last start. An old run may not say them."""
+    """Return how the device, loop and precision differ from the run's last start. An old run may not record them."""
     for start in reversed([record, *record["changes"]]):
         if "loop" in start:
             return differences({name: start[name] for name in now}, now)
@@ -206,40 +230,55 @@ def _computation_changes(record: dict[str, Any], now: dict[str, str]) -> list[st
 
 
 def _write_record(folder: Path, record: dict[str, Any]) -> None:
-    if has_other_physics(versions := mujoco_versions(record)):
+    """Write config.json. A MuJoCo whose physics is not the paper's is listed among the departures."""
+    versions = mujoco_versions(record)
+    if has_other_physics(versions):
         record = record | {"departures": record["departures"] | {"mujoco": {"run": versions, "paper": REFERENCE}}}
     write_json(folder / RECORD, record)
 
 
 def agent_sources(config: PhaseSettings, agent: AgentFile) -> dict[str, bytes]:
-    """Read these straight after the import, so that the copy is the code that runs even if the user edits on."""
+    """Return the source files that a run keeps a copy of, by their names in its agents/ folder.
+
+    Call this straight after importing the agent, so that the copy is the code that runs even if the user then edits it.
+    """
     cloning = {CLONING: (AGENTS / CLONING).read_bytes()} if config.pretrain_steps else {}
     return cloning | collect_sources(agent.path)
 
 
 def _identity(config: ConfigDict, sources: dict[str, bytes], data: dict[str, Any]) -> Identity:
+    """Return everything that can change what the run learns: its settings, its data and its agent's code."""
     settings = flatten(config.to_dict())
     identity = {name: value for name, value in settings.items() if name in IDENTITY or name.startswith("agent.")}
-    for name in (*(key.name for key in fields(TaskSetup)), "uniform_warm_up"):
-        if identity[name] == SETTINGS[name].default:  # as in the runs from before it existed
+    # These settings count only when they are changed, so that runs from before they existed keep their identity.
+    later_settings = [field.name for field in fields(TaskSetup)] + ["uniform_warm_up"]
+    for name in later_settings:
+        if identity[name] == SETTINGS[name].default:
             del identity[name]
     if data["shards"] == 1:
         del identity["dataset_replace_interval"]
     resumed = read_record(Path(config.resume).expanduser()) if config.resume else None
-    for origin in ("pretrained", "init_from"):
-        if resumed and config[origin] and resumed["config"][origin] == config[origin]:
-            identity[origin] = resumed["identity"][origin]  # that run may be gone by now
-        elif config[origin]:
-            theirs = read_record(Path(config[origin]))["identity"]
-            identity[origin] = f"{digest(theirs | {'seed': None})}{SEED_MARK}{theirs['seed']}"
+    for flag in ("pretrained", "init_from"):
+        if not config[flag]:
+            continue
+        if resumed and resumed["config"][flag] == config[flag]:
+            identity[flag] = resumed["identity"][flag]  # The run that the flag names may have been deleted by now.
+        else:
+            source_identity = read_record(Path(config[flag]))["identity"]
+            identity[flag] = f"{digest(source_identity | {'seed': None})}{SEED_MARK}{source_identity['seed']}"
     code = {name: fingerprint(source) for name, source in sources.items()}
-    if config.pretrain_steps:  # apart, or the agent would seem to be other code than without pre-training
+    if config.pretrain_steps:
+        # The cloning code is listed apart, so that an agent has the same `code` with and without pre-training.
         identity["pretrain_code"] = code.pop(CLONING)
+    # The trip through JSON turns tuples into lists, so that the result compares equal to a stored identity.
     return json.loads(json.dumps(identity | {"data": data["checksum"], "code": code}))
 
 
 def _software() -> dict[str, Any]:
-    names = [*PACKAGES, *{"robosuite"} & sys.modules.keys()]
+    """Return the versions of Python and the main packages, and this project's git commit."""
+    names = list(PACKAGES)
+    if "robosuite" in sys.modules:
+        names.append("robosuite")
     packages = {"python": platform.python_version()} | {name: metadata.version(name) for name in names}
     return {"packages": packages, "git_commit": git_commit()}
 

@@ -1,18 +1,23 @@
 """When things happen in a run.
 
-Steps count the offline updates, and then the environment steps on top. Pre-training counts up to step 0.
+A run's step counts its offline updates, and then goes on counting its environment steps. Pre-training has negative
+steps, and ends at step 0.
 """
 
 from typing import NamedTuple, Protocol
 
 
 class PhaseSettings(Protocol):
+    """The settings that give the length of each phase."""
+
     pretrain_steps: int
     offline_steps: int
     online_steps: int
 
 
 class ScheduleSettings(Protocol):
+    """The settings that `Schedule` reads."""
+
     start_training: int
     log_interval: int
     eval_interval: int
@@ -20,6 +25,8 @@ class ScheduleSettings(Protocol):
 
 
 class Phase(NamedTuple):
+    """A phase of a run, which takes the step count from `start` to `end`. It is empty if the two are equal."""
+
     name: str
     start: int
     end: int
@@ -48,7 +55,8 @@ def is_due(step: int, interval: int) -> bool:
 
 def next_due(step: int, intervals: list[int], end: int) -> int:
     """Return the first multiple of any interval after `step`, or `end` if that comes sooner."""
-    return min([end, *(step - step % interval + interval for interval in intervals if interval > 0)])
+    multiples = [(step // interval + 1) * interval for interval in intervals if interval > 0]
+    return min([end, *multiples])
 
 
 class Schedule:
@@ -59,6 +67,7 @@ class Schedule:
         self._warm_up_end = phase.start + (config.start_training if phase.name == "online" else 0)
 
     def is_warming_up(self, step: int) -> bool:
+        """Return whether the online phase is still only collecting data, as --start_training asks."""
         return step < self._warm_up_end
 
     def logs(self, step: int) -> bool:
@@ -74,4 +83,6 @@ class Schedule:
         """Return the next step at which something is due: a log row, an evaluation, a checkpoint or a new shard."""
         config, end = self._config, self.phase.end
         intervals = [config.log_interval, config.eval_interval, config.save_interval, self._shard_interval]
-        return next_due(step, intervals, min(end, self._warm_up_end) if self.is_warming_up(step) else end)
+        if self.is_warming_up(step):
+            end = min(end, self._warm_up_end)
+        return next_due(step, intervals, end)
