@@ -25,34 +25,43 @@ Tree = TypeVar("Tree")
 
 
 class DamagedCheckpoint(UserError):
-    pass
+    """A checkpoint file can't be parsed, or its checksum is wrong."""
 
 
 @dataclass
 class Checkpoint:
+    """A checkpoint holds named arrays, and facts such as the step, which are stored as JSON."""
+
     facts: dict[str, Any]
-    arrays: dict[str, Any]  # by path, as in agent/params/critic/MLP_0/kernel_0
+    arrays: dict[str, Any]  # Each name is a path, such as agent/params/critic/MLP_0/kernel_0.
 
     def restore(self, prefix: str, like: Tree, absent_as_zeros: tuple[str, ...] = ()) -> Tree:
-        """The arrays below `prefix`, on the device, in the structure of `like`. Names, shapes and types must agree."""
+        """Return the arrays whose names start with `prefix`, on the device and in the structure of `like`.
+
+        Names, shapes and types must agree with `like`. The exception is a missing array whose name starts with an
+        entry of `absent_as_zeros`, which is filled with zeros.
+        """
         wanted = named_arrays(prefix, like)
         stored = {name: array for name, array in self.arrays.items() if name.startswith(f"{prefix}/")}
         for name in sorted(wanted | stored):
             if name not in stored and name.startswith(absent_as_zeros):
                 stored[name] = np.zeros(wanted[name].shape, wanted[name].dtype)
-            if (theirs := _describe(stored.get(name))) != (ours := _describe(wanted.get(name))):
+            in_checkpoint, in_agent = _describe(stored.get(name)), _describe(wanted.get(name))
+            if in_checkpoint != in_agent:
                 raise UserError(
-                    f"The checkpoint doesn't fit this agent: {name} is {theirs} there and {ours} here. "
-                    "Use the agent, environment and network sizes that it was trained with."
+                    f"The checkpoint doesn't fit this agent: {name} is {in_checkpoint} in the checkpoint and "
+                    f"{in_agent} in the agent. Use the agent, environment and network sizes that it was trained with."
                 )
         return jax.tree.unflatten(jax.tree.structure(like), [jnp.array(stored[name]) for name in wanted])
 
 
 def _describe(array: Any) -> str:
+    """Return an array's type and shape, as in `float32[3, 4]`. Checksums include this text, so it must not change."""
     return "absent" if array is None else f"{array.dtype}{list(array.shape)}"
 
 
 def named_arrays(prefix: str, tree: Any) -> dict[str, Any]:
+    """Return the leaves of a pytree, each named by `prefix` and its path in the tree."""
     leaves = jax.tree.leaves_with_path(tree)
     return {f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}": leaf for path, leaf in leaves}
 
@@ -66,6 +75,7 @@ def _checksum(facts: dict[str, Any], arrays: dict[str, np.ndarray]) -> str:
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    """Write a checkpoint. The file appears at `path` only once it is complete."""
     arrays = {name: np.asarray(array) for name, array in checkpoint.arrays.items()}
     header: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
@@ -74,20 +84,27 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         # NumPy doesn't know JAX's extra types, such as bfloat16, so such an array is stored as raw bytes.
         "dtypes": {name: array.dtype.name for name, array in arrays.items() if array.dtype.isbuiltin == 2},
     }
-    arrays |= {name: arrays[name].view(f"V{arrays[name].itemsize}") for name in header["dtypes"]}
+    for name in header["dtypes"]:
+        arrays[name] = arrays[name].view(f"V{arrays[name].itemsize}")
+    header_bytes = np.frombuffer(json.dumps(header).encode(), np.uint8)
     with atomic_write(path) as file:
-        np.savez(file, allow_pickle=False, **{HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8)}, **arrays)
+        np.savez(file, allow_pickle=False, **{HEADER: header_bytes}, **arrays)
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
+    """Read a checkpoint and verify its checksum. Raise `DamagedCheckpoint` if the file is damaged."""
     try:
+        arrays = {}
         with zipfile.ZipFile(path) as archive:
-            arrays = {name[:-4]: np.lib.format.read_array(archive.open(name)) for name in archive.namelist()}
+            for member in archive.namelist():
+                arrays[member[: -len(".npy")]] = np.lib.format.read_array(archive.open(member))
         header = json.loads(arrays.pop(HEADER).tobytes())
         require_format(header["format_version"], FORMAT_VERSION, path)
         for name, array in arrays.items():
-            if array.dtype.kind == "V":  # A header with no types is from a release that wrote bfloat16 without saying.
-                arrays[name] = array.view(jnp.dtype(header.get("dtypes", {}).get(name, "bfloat16")))
+            if array.dtype.kind == "V":
+                # This array was stored as raw bytes. An earlier release did that for bfloat16, and recorded no type.
+                dtype = header.get("dtypes", {}).get(name, "bfloat16")
+                arrays[name] = array.view(jnp.dtype(dtype))
         if header["sha256"] != _checksum(header["facts"], arrays):
             raise ValueError("its checksum is wrong")
     except PermissionError:
@@ -98,7 +115,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
 
 class CheckpointFolder:
-    """A run's `checkpoints/`."""
+    """A run's `checkpoints/` folder holds one file for each saved step."""
 
     def __init__(self, run: Path) -> None:
         self.folder = run / "checkpoints"
@@ -107,11 +124,15 @@ class CheckpointFolder:
         return self.folder / f"step_{step}.npz"
 
     def steps(self) -> list[int]:
+        """Return the steps that have a checkpoint, in increasing order."""
         matches = (re.fullmatch(r"step_(-?\d+)\.npz", file.name) for file in self.folder.glob("*"))
         return sorted(int(match[1]) for match in matches if match)
 
     def newest(self) -> Checkpoint | None:
-        """The newest that is whole, or None if there is none at all. Damaged ones are set aside, never deleted."""
+        """Return the newest undamaged checkpoint, or None if the folder has no checkpoints at all.
+
+        Damaged ones that are newer are renamed and never deleted. If every one is damaged, this raises `UserError`.
+        """
         damaged: dict[Path, DamagedCheckpoint] = {}
         for step in reversed(self.steps()):
             try:
@@ -124,14 +145,15 @@ class CheckpointFolder:
                 path.replace(path.with_suffix(".damaged"))
             return checkpoint
         if damaged:
+            newest_problem = next(iter(damaged.values()))
             raise UserError(
-                f"No checkpoint loads: {next(iter(damaged.values()))} Restore one from a backup, or move "
+                f"No checkpoint loads: {newest_problem} Restore one from a backup, or move "
                 f"{self.folder.parent} away to start over."
             )
         return None
 
     def prune(self, newest: int, spared: int) -> None:
-        """Keeps the newest few and that of step `spared`."""
+        """Delete old checkpoints. `newest` is how many of the latest to keep, and step `spared` is kept as well."""
         for step in self.steps()[:-newest]:
             if step != spared:
                 self.path(step).unlink()

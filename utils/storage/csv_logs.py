@@ -1,4 +1,4 @@
-"""`train.csv` and `eval.csv`."""
+"""Reads and writes a run's CSV logs, such as `train.csv` and `eval.csv`."""
 
 import csv
 import io
@@ -14,60 +14,88 @@ from envs.host.values import show_score
 
 LogRow = dict[str, Any]
 
-# An environment may name `success` only when it succeeds. Once it has, the episodes where it didn't were failures.
-_ZERO_BESIDE = {"success": "return", "online/success": "online/return"}
+# Each column of successes is paired with the column of returns that describes the same episodes.
+_RETURN_COLUMNS = {"success": "return", "online/success": "online/return"}
 
 
 def _with_failures(row: LogRow, columns: list[str]) -> LogRow:
-    return {name: 0 for name, other in _ZERO_BESIDE.items() if name in columns and other in row} | row
+    """Return the row with a success of 0 where it has a return but no success, if the log has a column for success.
+
+    An environment may report `success` only when it succeeds. Once it has, the episodes without it were failures.
+    """
+    zeros = {}
+    for success_column, return_column in _RETURN_COLUMNS.items():
+        if success_column in columns and return_column in row:
+            zeros[success_column] = 0
+    return zeros | row
 
 
 def read_rows(path: Path) -> list[LogRow]:
-    """A last line with no end is from a run that was killed as it wrote, and is left out."""
+    """Return a log's rows, with their values as strings. A missing file has no rows.
+
+    A last line with no newline is left out, because the run was killed while writing it.
+    """
     text = path.read_text(encoding="utf-8-sig") if path.exists() else ""
-    return list(csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1])))
+    complete_lines = text[: text.rfind("\n") + 1]
+    return list(csv.DictReader(io.StringIO(complete_lines)))
 
 
 def read_columns(path: Path) -> dict[str, np.ndarray]:
-    """An empty cell is NaN."""
+    """Return a log as one array for each column. An empty cell becomes NaN."""
     rows = read_rows(path)
-    kinds: dict[str, Callable[[str], Any]] = {"step": int, "phase": str}
-    return {name: np.array([kinds.get(name, float)(row[name] or "nan") for row in rows]) for name in (rows or [{}])[0]}
+    if not rows:
+        return {}
+    parsers: dict[str, Callable[[str], Any]] = {"step": int, "phase": str}
+    columns = {}
+    for name in rows[0]:
+        parse = parsers.get(name, float)
+        columns[name] = np.array([parse(row[name] or "nan") for row in rows])
+    return columns
 
 
 def describe_score(row: LogRow) -> str:
-    """Success, or the return where the environment reports none."""
+    """Return an evaluation's success rate as text, or its return if the environment reports no success."""
     if row.get("success", "") != "":
         return f"success {float(row['success']):.0%}"
     return f"return {show_score(float(row['return']), decimals=1)}"
 
 
-def _lines(columns: list[str], rows: Iterable[Mapping[str, Any]]) -> str:
+def _to_csv(columns: list[str], rows: Iterable[Mapping[str, Any]]) -> str:
     text = io.StringIO()
     csv.DictWriter(text, columns, lineterminator="\n").writerows(rows)
     return text.getvalue()
 
 
+def _without_empty_cells(row: LogRow) -> LogRow:
+    return {name: value for name, value in row.items() if value != ""}
+
+
 class CsvLog:
-    """Each row is on the disk before any checkpoint that follows it."""
+    """Appends rows to a CSV file. Each row is synced, so it is on the disk before any checkpoint that follows it."""
 
     def __init__(self, path: Path, keeps: Callable[[int], bool]) -> None:
-        """Drops the rows whose steps `keeps` rejects: a resumed run writes them again."""
+        """Open the log, and drop each row for which `keeps(step)` is false. A resumed run writes those again."""
         self._path = path
         self._rewrite([row for row in read_rows(path) if keeps(int(row["step"]))])
 
     def _rewrite(self, rows: list[LogRow]) -> None:
-        rows = [{name: value for name, value in row.items() if value != ""} for row in rows]
-        self._columns = list(dict.fromkeys(["step", "phase", *(name for row in rows for name in row)]))
-        header = dict(zip(self._columns, self._columns, strict=True))
-        write_text(self._path, _lines(self._columns, [header, *(_with_failures(row, self._columns) for row in rows)]))
+        """Replace the file with these rows. A metric gets a column if any row has a value for it."""
+        rows = [_without_empty_cells(row) for row in rows]
+        names = ["step", "phase"]
+        for row in rows:
+            names.extend(row)
+        self._columns = list(dict.fromkeys(names))  # This drops repeats and keeps the order.
+        header = {name: name for name in self._columns}
+        rows = [_with_failures(row, self._columns) for row in rows]
+        write_text(self._path, _to_csv(self._columns, [header, *rows]))
 
     def append(self, row: LogRow) -> None:
+        """Add a row. If it brings a new column, the whole file is rewritten."""
         row = {name: f"{value:.9g}" if isinstance(value, float) else value for name, value in row.items()}
-        if not row.keys() <= set(self._columns):
+        if any(name not in self._columns for name in row):
             self._rewrite([*read_rows(self._path), row])
             return
         with self._path.open("a", encoding="utf-8") as file:
-            file.write(_lines(self._columns, [_with_failures(row, self._columns)]))
+            file.write(_to_csv(self._columns, [_with_failures(row, self._columns)]))
             file.flush()
             os.fsync(file.fileno())

@@ -9,9 +9,18 @@ def upgrade_record(record: dict[str, Any]) -> dict[str, Any]:
     """Give each change in a run's config.json its `earlier_packages`, if the release that wrote it did not."""
     for change in record.get("changes", ()):
         if "earlier_packages" not in change:
-            matches = (re.fullmatch(r"(\w+)=\S+ \(was (\S+)\)", sentence) for sentence in change["what"])
-            change["earlier_packages"] = {m[1]: m[2] for m in matches if m and m[1] in record["packages"]}
+            change["earlier_packages"] = _earlier_packages(change["what"], record)
     return record
+
+
+def _earlier_packages(sentences: list[str], record: dict[str, Any]) -> dict[str, str]:
+    """Return the old version of each package that is named in a sentence such as `mujoco=3.3.7 (was 3.1.6)`."""
+    versions = {}
+    for sentence in sentences:
+        match = re.fullmatch(r"(?P<name>\w+)=\S+ \(was (?P<version>\S+)\)", sentence)
+        if match and match["name"] in record["packages"]:
+            versions[match["name"]] = match["version"]
+    return versions
 
 
 def folder_in_log(log: Path) -> str | None:
