@@ -1,4 +1,4 @@
-"""The source that an agent is made of: its file, its parents and its parts."""
+"""Collects and fingerprints the source code of an agent: its own file, and the files that it imports."""
 
 import ast
 import contextlib
@@ -12,8 +12,9 @@ from typing import Any
 
 from utils.settings.agent_file import AGENTS, ROOT
 
-OWN_FOLDER = "own"  # in a run's agents/, for files from outside the package
-COMMIT_FILE = "COMMIT"  # in a sweep's snapshot of the code, which is no git checkout
+OWN_FOLDER = "own"  # This subfolder of a run's agents/ holds the user's files from outside the package.
+COMMIT_FILE = "COMMIT"  # A sweep's copy of the code is not a git checkout, so this file names its commit.
+# The code in these folders can't change what a run learns.
 _NOT_TRAINING = (
     "utils/bench/",
     "utils/checks/",
@@ -25,19 +26,20 @@ _NOT_TRAINING = (
 
 
 def stored_name(path: Path, agent_path: Path) -> str:
-    """Where a file goes in a run's agents/."""
+    """Return the path at which a source file is stored, relative to a run's agents/ folder."""
     if path.is_relative_to(AGENTS):
         return path.relative_to(AGENTS).as_posix()
     return f"{OWN_FOLDER}/{path.relative_to(agent_path.parent).as_posix()}"
 
 
 def collect_sources(agent_path: Path) -> dict[str, bytes]:
-    """`source_files`, by their names in a run's agents/."""
-    return dict(sorted((stored_name(path, agent_path), source) for path, source in source_files(agent_path).items()))
+    """Return the contents of an agent's source files, sorted by their names in a run's agents/ folder."""
+    named = [(stored_name(path, agent_path), source) for path, source in source_files(agent_path).items()]
+    return dict(sorted(named))
 
 
 def source_files(agent_path: Path) -> dict[Path, bytes]:
-    """Every file that the agent imports, at any depth, from `agents/` or from its own folder."""
+    """Return the contents of the agent's file and of all it imports, at any depth, from `agents/` or its own folder."""
     sources: dict[Path, bytes] = {}
     waiting = [agent_path, AGENTS / "__init__.py"]
     while waiting:
@@ -49,33 +51,51 @@ def source_files(agent_path: Path) -> dict[Path, bytes]:
 
 
 def _imported_files(path: Path, tree: ast.AST, own_folder: Path) -> Iterator[Path]:
+    """Yield the files in `agents/` or `own_folder` that the import statements of one file refer to."""
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
-            modules, level = [alias.name for alias in node.names], 0
+            modules = [alias.name for alias in node.names]
+            leading_dots = 0
         elif isinstance(node, ast.ImportFrom):
-            modules, level = [f"{node.module or ''}.{alias.name}".strip(".") for alias in node.names], node.level
+            modules = [f"{node.module or ''}.{alias.name}".strip(".") for alias in node.names]
+            leading_dots = node.level
         else:
             continue
         for module in modules:
             parts = module.split(".")
-            start = path.parents[level - 1] if level else ROOT if parts[0] == "agents" else own_folder
+            if leading_dots:
+                start = path.parents[leading_dots - 1]
+            elif parts[0] == "agents":
+                start = ROOT
+            else:
+                start = own_folder
+            # Importing a.b.c also imports a and a.b. Each of them is either a file or a package.
             for depth in range(1, len(parts) + 1):
                 stem = start.joinpath(*parts[:depth])
-                yield from (file for file in (stem.with_suffix(".py"), stem / "__init__.py") if file.is_file())
+                for file in (stem.with_suffix(".py"), stem / "__init__.py"):
+                    if file.is_file():
+                        yield file
 
 
 def fingerprint(source: bytes) -> str:
-    """Of the syntax, so comments, docstrings and layout don't count."""
+    """Return a hash of a file's syntax tree. Comments, docstrings and layout don't change it."""
     return hashlib.sha256(repr(_syntax(ast.parse(source))).encode()).hexdigest()[:16]
 
 
 def _syntax(node: Any) -> Any:
-    """Unlike `ast.dump`, the same in every Python: a newer one adds fields that are empty for older code."""
+    """Return a syntax tree as nested lists and tuples, without its docstrings and its empty fields.
+
+    A newer Python adds fields that are empty for older code. So this is the same in every Python, unlike `ast.dump`.
+    """
     if isinstance(node, list):
         return [_syntax(item) for item in node if not _is_docstring(item)]
     if isinstance(node, ast.AST):
-        children = {name: _syntax(value) for name, value in ast.iter_fields(node)}
-        return type(node).__name__, sorted((name, x) for name, x in children.items() if x is not None and x != [])
+        children = []
+        for name, value in ast.iter_fields(node):
+            child = _syntax(value)
+            if child is not None and child != []:
+                children.append((name, child))
+        return type(node).__name__, sorted(children)
     return node
 
 
@@ -84,28 +104,38 @@ def _is_docstring(node: Any) -> bool:
 
 
 def other_code(env: str) -> dict[str, str]:
-    """The fingerprint of each file outside the agent that a run's result may depend on."""
-    files = _our_training_code()
-    module, colon, _ = env.partition(":")
-    origin = getattr(sys.modules.get(module), "__file__", None) if colon else None
-    if origin and origin.endswith(".py"):
-        return files | {f"the environment's {Path(origin).name}": fingerprint(Path(origin).read_bytes())}
-    return files
+    """Return the fingerprint of each file outside the agent that a run's result may depend on."""
+    fingerprints = _training_code_fingerprints()
+    if ":" not in env:
+        return fingerprints
+    # An --env of the form module:name is defined in the user's own module.
+    module = sys.modules.get(env.partition(":")[0])
+    file = getattr(module, "__file__", None)
+    if file and file.endswith(".py"):
+        return fingerprints | {f"the environment's {Path(file).name}": fingerprint(Path(file).read_bytes())}
+    return fingerprints
 
 
-@functools.cache  # as it was when it was first asked for, which is nearest to what is imported
-def _our_training_code() -> dict[str, str]:
-    paths = [ROOT / "main.py", *(path for name in ("envs", "utils") for path in (ROOT / name).rglob("[!.]*.py"))]
+@functools.cache
+def _training_code_fingerprints() -> dict[str, str]:
+    """Return the fingerprint of each of this project's files that training may run, except for the agents.
+
+    The first result is cached, because it is the closest to the code that this process imported.
+    """
+    paths = [ROOT / "main.py"]
+    for folder in ("envs", "utils"):
+        paths.extend((ROOT / folder).rglob("[!.]*.py"))
     fingerprints = {}
     for path in sorted(paths):
         name = path.relative_to(ROOT).as_posix()
         if not name.startswith(_NOT_TRAINING):
-            with contextlib.suppress(SyntaxError):  # nothing imports that file, then
+            with contextlib.suppress(SyntaxError):  # A file that doesn't parse can't be part of this run.
                 fingerprints[name] = fingerprint(path.read_bytes())
     return fingerprints
 
 
 def git_commit() -> str | None:
+    """Return this project's commit, with `-dirty` if it has uncommitted edits, or None if the commit is unknown."""
     if (ROOT / COMMIT_FILE).is_file():
         return (ROOT / COMMIT_FILE).read_text().strip() or None
     with contextlib.suppress(OSError, subprocess.SubprocessError):
