@@ -1,11 +1,11 @@
 """Measures speed and memory on this machine, or checks that it is ready for a sweep.
 
-  agents      each agent's compile, update and action at the paper's size (the default)
-  loop        the host's time to dispatch an update, and how well a simulator overlaps with updates
-  simulation  evaluation, online steps, work beside training, and where a whole run's time goes
-  data        loading 1M and 10M transitions, and the wait for shards; needs 6 GB of disk and of memory
-  gpu         kernels, waits and memory, as XLA's GPU compiler counts them; needs no GPU, and takes no times
-  check       five minutes: the device is used, a known answer is found, a resume works; then QAM's speed
+  agents      Time each agent's compilation, updates and actions at the paper's size. This is the default.
+  loop        Time the host's dispatch of an update, and how well a simulator overlaps with updates.
+  simulation  Time evaluation, online steps and background work, and show where a whole run's time goes.
+  data        Time the loading of 1M and 10M transitions, and the wait for shards. Needs 6 GB of disk and of memory.
+  gpu         Count kernels, waits and memory with XLA's GPU compiler. This needs no GPU, and times nothing.
+  check       Check that the device is used, a known answer is found and a run resumes, then time QAM. Takes 5 minutes.
 
 Flags of main.py, such as --agent.compute_dtype=bfloat16 or --preset=quickstart, change what is measured.
 """
@@ -40,19 +40,42 @@ GPU_COLUMNS = ("gflop", *COUNTED, "memory_bytes")
 
 def make_parser() -> Parser:
     parser = Parser("bench", description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parser.add_argument("--agents", "--agent", type=reader("agents", tuple[str, ...]), help="the paper's 17 by default")
-    parser.add_argument("--cards", type=reader("cards", tuple[CardName, ...]), default=tuple(CARDS), help="for gpu")
-    parser.add_argument("--seconds", type=reader("seconds", Positive), default=5.0, help="for each timing")
-    parser.add_argument("--episodes", type=reader("episodes", PositiveCount), default=50, help="of the evaluation")
-    parser.add_argument("--millions", type=reader("millions", tuple[Positive, ...]), default=(1, 10), help="to load")
-    parser.add_argument("--json", type=Path, metavar="FILE", help="also write the results here")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"The benchmarks to run: {', '.join(PARTS)}.")
+    parser.add_argument(
+        "--agents",
+        "--agent",
+        type=reader("agents", tuple[str, ...]),
+        help="The agents to measure. The default is the paper's 17. loop, simulation and check take the first, or qam.",
+    )
+    parser.add_argument(
+        "--cards",
+        type=reader("cards", tuple[CardName, ...]),
+        default=tuple(CARDS),
+        help="The GPUs that the gpu benchmark compiles for.",
+    )
+    parser.add_argument(
+        "--seconds", type=reader("seconds", Positive), default=5.0, help="The seconds to spend on each timing."
+    )
+    parser.add_argument(
+        "--episodes",
+        type=reader("episodes", PositiveCount),
+        default=50,
+        help="The number of episodes in the evaluation that the simulation benchmark times.",
+    )
+    parser.add_argument(
+        "--millions",
+        type=reader("millions", tuple[Positive, ...]),
+        default=(1, 10),
+        help="The sizes of the datasets that the data benchmark loads, in millions of transitions.",
+    )
+    parser.add_argument("--json", type=Path, metavar="FILE", help="Write the results to this file too, as JSON.")
     return parser
 
 
 def in_new_process(module: str, function: str, *args: Any) -> Any:
-    """Calls a function of utils.bench in a new process. This one never touches the device."""
-    worker = Worker(importlib.import_module, f"{bench.__name__}.{module}")  # Installed, its name is longer.
+    """Call a function of utils.bench in a new process, so that this process never touches the device."""
+    # The package's name is looked up because it is longer when QAM is installed.
+    worker = Worker(importlib.import_module, f"{bench.__name__}.{module}")
     try:
         return worker.call(function, *args)
     finally:
@@ -65,10 +88,22 @@ def show(result: dict[str, Any], indent: str = "") -> None:
             say(f"{indent}{name}")
             show(value, indent + "  ")
         else:
-            say(f"{indent + name:<32}{f'{value:.4g}' if isinstance(value, float) else value}")
+            text = f"{value:.4g}" if isinstance(value, float) else value
+            say(f"{indent + name:<32}{text}")
+
+
+def _first_agent(options: argparse.Namespace) -> str:
+    """Return the agent for a benchmark that measures only one."""
+    return options.agents[0] if options.agents else "qam"
+
+
+def _transitions(millions: float) -> int:
+    """Return the number of transitions in a synthetic dataset, which is at least one episode's."""
+    return max(1000, int(millions * 1e6))
 
 
 def time_agent(flags: dict[str, str], seconds: float, rate: dict[str, Any]) -> dict[str, Any]:
+    """Return one agent's row of the table. `rate` holds the device's peak rate, from `product_rate`."""
     with TemporaryDirectory() as cache:
         row: dict[str, Any] = in_new_process("updates", "measure_agent", flags, cache, seconds)
         row["warm_s"] = in_new_process("updates", "measure_agent", flags, cache, 0)["compile_s"]
@@ -88,14 +123,14 @@ def bench_agents(options: argparse.Namespace, flags: dict[str, str]) -> dict[str
 
 
 def bench_loop(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, Any]:
-    flags = flags | {"agent": (options.agents or ["qam"])[0]}
+    flags = flags | {"agent": _first_agent(options)}
     result = in_new_process("loop", "measure_loop", flags, options.seconds)
     show(result)
     return result
 
 
 def bench_simulation(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, Any]:
-    flags = flags | {"agent": (options.agents or ["qam"])[0]}
+    flags = flags | {"agent": _first_agent(options)}
     result = in_new_process("simulation", "measure_simulation", flags, options.episodes, options.seconds)
     show(result)
     return result
@@ -106,12 +141,12 @@ def bench_data(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, 
     with TemporaryDirectory() as folder:
         path = Path(folder, "synthetic.npz")
         for millions in options.millions:
-            in_new_process("loading", "write_synthetic", path, max(1000, int(millions * 1e6)), False)
+            in_new_process("loading", "write_synthetic", path, _transitions(millions), False)
             result[f"{millions:g}M, uncompressed"] = in_new_process("loading", "measure_load", path)
             for layout in ("D4RL", "Minari"):
-                in_new_process("loading", "write_synthetic_hdf5", path, max(1000, int(millions * 1e6)), layout)
+                in_new_process("loading", "write_synthetic_hdf5", path, _transitions(millions), layout)
                 result[f"{millions:g}M, {layout}'s HDF5"] = in_new_process("loading", "measure_load", path)
-        in_new_process("loading", "write_synthetic", path, max(1000, int(min(1, *options.millions) * 1e6)), True)
+        in_new_process("loading", "write_synthetic", path, _transitions(min(1, *options.millions)), True)
         result["a shard, compressed"] = in_new_process("loading", "measure_load", path)
         result["rotating such shards"] = in_new_process("loading", "measure_shards", path, 8)
     show(result)
@@ -126,11 +161,12 @@ def bench_gpu(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, A
     for agent, card in itertools.product(options.agents or PAPER_AGENTS, options.cards):
         counts = in_new_process("gpu", "measure_gpu", flags | {"agent": agent}, card)
         if not result:
-            say("Counts from XLA's GPU compiler, not times. An agent's line is for one training step.")
+            say("These are counts from XLA's GPU compiler, not times. An agent's line is for one training step.")
             line("", "card", GPU_COLUMNS)
-        calls = {f"  {name}": x for name, x in counts.items() if isinstance(x, dict)}
-        for name, row in ({Path(agent).stem: counts} | calls).items():
-            line(name, card, [f"{round(row[x], 2):,.12g}" if x in row else "" for x in GPU_COLUMNS])
+        rows = {Path(agent).stem: counts}
+        rows |= {f"  {name}": nested for name, nested in counts.items() if isinstance(nested, dict)}
+        for name, row in rows.items():
+            line(name, card, [f"{round(row[column], 2):,.12g}" if column in row else "" for column in GPU_COLUMNS])
         result.setdefault(agent, {})[card] = counts
     return result
 
@@ -138,13 +174,18 @@ def bench_gpu(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, A
 def bench_check(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, Any]:
     result = {}
     for name in ("device", "known_answer", "resume"):
-        result[name], words = in_new_process("self_check", f"check_{name}")
-        say(f"{'ok' if result[name] else 'FAILED':<8}{words}")
-    rate, agent = in_new_process("updates", "product_rate", options.seconds), (options.agents or ["qam"])[0]
+        passed, message = in_new_process("self_check", f"check_{name}")
+        verdict = "ok" if passed else "FAILED"
+        say(f"{verdict:<8}{message}")
+        result[name] = passed
+    agent = _first_agent(options)
+    rate = in_new_process("updates", "product_rate", options.seconds)
     row = time_agent(flags | {"agent": agent}, options.seconds, rate)
+    machine = in_new_process("self_check", "describe_machine")
+    agent_and_flags = " ".join([agent] + [f"--{name}={value}" for name, value in flags.items()])
     say(
-        f"\nFor a bug report:\n  {in_new_process('self_check', 'describe_machine')}\n"
-        f"  {' '.join([agent, *(f'--{name}={x}' for name, x in flags.items())])}: {row['update_ms']:.3g} ms an update, "
+        f"\nFor a bug report:\n  {machine}\n"
+        f"  {agent_and_flags}: {row['update_ms']:.3g} ms an update, "
         f"{row['gflop']:.3g} GFLOP, at {row['of_peak']:.0%} of the {rate['product_gflop_per_s']:,.0f} GFLOP/s here\n"
         f"  {row['run_hours']:.3g} hours for a full run's {row['updates']:,} updates, without the simulator's time"
     )
@@ -153,21 +194,28 @@ def bench_check(options: argparse.Namespace, flags: dict[str, str]) -> dict[str,
 
 def main(argv: Sequence[str]) -> int:
     parser = make_parser()
-    options, for_runs = parser.parse_known_args(argv)
-    flags = parse_flags(for_runs, also=parser.flags())
-    if unknown := [part for part in options.parts if part not in PARTS]:
+    options, run_arguments = parser.parse_known_args(argv)
+    flags = parse_flags(run_arguments, also=parser.flags())
+    unknown = [part for part in options.parts if part not in PARTS]
+    if unknown:
         raise UserError(f"There is no benchmark {unknown[0]!r}. Choose from {', '.join(PARTS)}.")
     if flags.keys() & {"env", "task", "horizon_length"}:
         raise UserError("The benchmark always has cube-triple's shapes. Drop --env, --task and --horizon_length.")
     for agent in options.agents or ():
-        resolve(flags | {"agent": agent, "env": "cube-triple-play"})
-    benches = dict(
-        zip(PARTS, (bench_agents, bench_loop, bench_simulation, bench_data, bench_gpu, bench_check), strict=True)
-    )
+        resolve(flags | {"agent": agent, "env": "cube-triple-play"})  # A wrong flag fails here, before any timing.
+    benches = {
+        "agents": bench_agents,
+        "loop": bench_loop,
+        "simulation": bench_simulation,
+        "data": bench_data,
+        "gpu": bench_gpu,
+        "check": bench_check,
+    }
     results = {part: benches[part](options, flags) for part in options.parts or ["agents"]}
     if options.json:
         write_text(options.json, to_json(results) + "\n")
-    return int(not all(results.get("check", {}).values()))
+    checks_passed = all(results.get("check", {}).values())
+    return 0 if checks_passed else 1
 
 
 if __name__ == "__main__":

@@ -1,1 +1,1 @@
-"""Measurements. Each runs in a fresh process, so that none inherits another's compilations or memory."""
+"""The benchmarks. Each runs in a new process, so that none inherits another's compiled code or memory."""

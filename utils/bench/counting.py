@@ -1,4 +1,4 @@
-"""The work in a program, which unlike its time carries over between devices."""
+"""Counts the operations and kernels in a JAX program. Unlike times, these counts carry over between devices."""
 
 import math
 import re
@@ -12,23 +12,32 @@ _NOT_KERNELS = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast"
 
 
 def product_flops(traced: Any) -> float:
-    """Of the matrix products that a traced function's outputs need. A branch counts as the mean of its cases."""
+    """Return the floating-point operations of the matrix products that a traced function's outputs depend on.
+
+    A branch counts as the mean of its cases.
+    """
     jaxpr = _without_derivative_rules(traced.jaxpr).jaxpr
-    return _flops(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0])
+    without_dead_code, _ = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
+    return _flops(without_dead_code)
 
 
 def _without_derivative_rules(value: Any) -> Any:
-    """A function with its own rule counts as needing all of its inputs, until it is compiled."""
+    """Return the program with a plain call in place of each function that has a custom derivative rule.
+
+    Before compilation, JAX assumes that such a function needs all of its inputs, so dead code would be counted.
+    """
     if type(value) is tuple:
         return tuple(map(_without_derivative_rules, value))
     if not isinstance(value, ClosedJaxpr):
         return value
-    equations = [
-        equation.replace(primitive=closed_call_p, params={"call_jaxpr": equation.params["call_jaxpr"]})
-        if equation.primitive is custom_jvp_call_p
-        else equation.replace(params={name: _without_derivative_rules(x) for name, x in equation.params.items()})
-        for equation in value.jaxpr.eqns
-    ]
+    equations = []
+    for equation in value.jaxpr.eqns:
+        if equation.primitive is custom_jvp_call_p:
+            params = {"call_jaxpr": equation.params["call_jaxpr"]}
+            equations.append(equation.replace(primitive=closed_call_p, params=params))
+        else:
+            params = {name: _without_derivative_rules(param) for name, param in equation.params.items()}
+            equations.append(equation.replace(params=params))
     return value.replace(jaxpr=value.jaxpr.replace(eqns=equations))
 
 
@@ -43,15 +52,18 @@ def _flops(jaxpr: Any) -> float:
         elif "branches" in params:
             total += sum(_flops(branch.jaxpr) for branch in params["branches"]) / len(params["branches"])
         else:
-            inner = (getattr(value, "jaxpr", value) for value in params.values())
-            total += params.get("length", 1) * sum(_flops(x) for x in inner if hasattr(x, "eqns"))
+            # A call or a loop holds its inner programs among its parameters. A scan repeats them `length` times.
+            values = [getattr(value, "jaxpr", value) for value in params.values()]
+            inner_programs = [value for value in values if hasattr(value, "eqns")]
+            total += params.get("length", 1) * sum(map(_flops, inner_programs))
     return total
 
 
 def kernel_count(compiled: Any) -> float:
-    """The kernels that one call runs. A loop of unknown length counts once, and a branch as the mean of its cases.
+    """Return the number of kernels that one call of a compiled function runs.
 
-    A random draw counts as one, as on a GPU, though a CPU makes a loop of it.
+    A loop of unknown length counts as one iteration, and a branch as the mean of its cases. A random draw counts as
+    one kernel, as it is on a GPU, although a CPU compiles it to a loop.
     """
     text = compiled.as_text()
     bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) \(.*?\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL))
@@ -63,13 +75,16 @@ def kernel_count(compiled: Any) -> float:
             if kind == "while" and re.search(r'op_name="[^"]*(threefry|_uniform|_randint)[^"]*"', line):
                 total += 1
             elif kind == "while":
-                trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
-                total += int(trips[1] if trips else 1) * count(re.findall(r"body=(%[\w.-]+)", line)[0])
+                known_length = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
+                iterations = int(known_length[1]) if known_length else 1
+                body = re.findall(r"body=(%[\w.-]+)", line)[0]
+                total += iterations * count(body)
             elif kind in ("conditional", "call") and "xla_cpu_small_call" not in line:
-                cases = [x for x in re.findall(r"%[\w.-]+", line.partition(f" {kind}(")[2]) if x in bodies]
+                operands = re.findall(r"%[\w.-]+", line.partition(f" {kind}(")[2])
+                cases = [operand for operand in operands if operand in bodies]
                 total += sum(map(count, cases)) / len(cases)
-            else:
-                total += kind == "call" or kind not in _NOT_KERNELS
+            elif kind == "call" or kind not in _NOT_KERNELS:
+                total += 1
         return total
 
     return count(re.findall(r"^ENTRY (%\S+)", text, re.MULTILINE)[0])

@@ -23,7 +23,7 @@ ROWS = 100_000
 def measure_gpu(flags: dict[str, str], card: str) -> dict[str, Any]:
     """Return the counts for one training step and, nested in them, for each other program that a run calls.
 
-    These are counts, not times. The memory leaves the replay buffers out.
+    These are counts, not times. The count of memory leaves out the replay buffers.
     """
     compiler = GpuCompiler(card)
     config = resolve({"env": ENV} | flags)
@@ -39,7 +39,8 @@ def measure_gpu(flags: dict[str, str], card: str) -> dict[str, Any]:
 
     def count(function: Any, *arguments: Any) -> Counts:
         counts = compiler.count(function, *arguments)
-        data_bytes = sum(array.nbytes for argument in arguments if argument is buffer for array in buffer)
+        buffers_passed = sum(argument is buffer for argument in arguments)
+        data_bytes = buffers_passed * sum(array.nbytes for array in buffer)
         return counts | {"memory_bytes": max(0, counts["memory_bytes"] - data_bytes)}
 
     with for_gpu(True):

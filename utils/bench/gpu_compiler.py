@@ -1,4 +1,4 @@
-"""XLA's real GPU compiler, on a machine with no card. All that uses JAX's private names is here."""
+"""Runs XLA's real GPU compiler on a machine with no GPU. All the code that uses JAX's private names is here."""
 
 import contextlib
 import importlib.util
@@ -15,12 +15,13 @@ from envs.host.errors import UserError
 from utils.bench.gpu_counts import Counts, count_work
 from utils.settings.agent_file import ROOT
 
-COMPILER_FOLDER = ROOT / ".gpu_compiler"  # on the path, half a CUDA build would make every run on a CPU complain
+# The compiler is kept off Python's path, where an incomplete CUDA build would make every run on a CPU print warnings.
+COMPILER_FOLDER = ROOT / ".gpu_compiler"
 INSTALL = f"pip install --no-deps --target={COMPILER_FOLDER} -r requirements-gpu-compiler.txt"
 
 
 class Card(NamedTuple):
-    """From NVIDIA's data sheets."""
+    """A GPU's specification, from NVIDIA's data sheet. A field that ends in `_each` is per multiprocessor."""
 
     name: str
     capability: tuple[int, int]
@@ -34,7 +35,7 @@ class Card(NamedTuple):
     gb_a_second: int
 
     def target_config(self) -> str:
-        """A `GpuTargetConfigProto`, as text."""
+        """Return the description of this GPU that XLA reads: a `GpuTargetConfigProto`, as text."""
         return f"""
             platform_name: "CUDA" device_description_str: "NVIDIA {self.name}"
             dnn_version_info {{ major: 9 minor: 8 }} runtime_version {{ major: 12 minor: 9 }}
@@ -60,18 +61,21 @@ CARDS = {
 
 
 def _cuda_folder() -> Path:
+    """Return the folder of NVIDIA's compiler package, or raise an error that says how to install it."""
     sys.path.append(str(COMPILER_FOLDER))
-    has_both = importlib.util.find_spec("jax_cuda12_plugin") and importlib.util.find_spec("nvidia")
-    if not (nvcc := has_both and importlib.util.find_spec("nvidia.cuda_nvcc")) or not nvcc.submodule_search_locations:
+    nvcc = None
+    if importlib.util.find_spec("jax_cuda12_plugin") and importlib.util.find_spec("nvidia"):
+        nvcc = importlib.util.find_spec("nvidia.cuda_nvcc")
+    if nvcc is None or not nvcc.submodule_search_locations:
         raise UserError(
-            "This needs XLA's GPU compiler, though no GPU: JAX's CUDA build has it. For the compiler alone, run in "
-            f"QAM's source folder: {INSTALL}"
+            "This benchmark needs XLA's GPU compiler, which comes with JAX's CUDA build and needs no GPU. "
+            f"To install only the compiler, run this in QAM's source folder: {INSTALL}"
         )
     return Path(next(iter(nvcc.submodule_search_locations)))
 
 
 @contextlib.contextmanager
-def _silence() -> Iterator[None]:
+def _silence_stderr() -> Iterator[None]:
     with open(os.dup(2), "w") as stderr, open(os.devnull, "w") as nowhere:
         os.dup2(nowhere.fileno(), 2)
         try:
@@ -81,28 +85,32 @@ def _silence() -> Iterator[None]:
 
 
 class GpuCompiler:
-    """For a process of its own, before JAX first computes."""
+    """Compiles functions for a GPU that need not be present. Create it in a new process, before JAX first computes."""
 
     def __init__(self, card: str) -> None:
         self._cuda = _cuda_folder()
-        os.environ["TF_CPP_MIN_LOG_LEVEL"] = "2"  # or the plugin says at each turn that there is no driver
+        os.environ["TF_CPP_MIN_LOG_LEVEL"] = "2"  # Otherwise the CUDA plugin keeps saying that there is no driver.
         jax.config.update("jax_platforms", "cpu")
         jax.config.update("jax_enable_compilation_cache", False)
-        with _silence():  # of the first such message, which comes before that setting is read
-            jax.devices()  # registers the plugin
+        with _silence_stderr():  # The plugin's first message comes before it reads the log level.
+            jax.devices()  # This registers the plugin.
         try:
             make_topology = sys.modules["jax._src.xla_bridge"]._topology_factories["cuda"]
             topology = make_topology("", topology="1x1x1", target_config=CARDS[card].target_config())
             self._device = jax.sharding.SingleDeviceSharding(topology._make_compile_only_devices()[0])
         except (KeyError, AttributeError, TypeError) as error:
             raise UserError(
-                f"JAX {jax.__version__} can't compile for an absent GPU in the way that we know ({error!r}). "
-                f"Use the JAX of requirements.txt, and: {INSTALL}"
+                f"JAX {jax.__version__} lacks the private functions that compile without a GPU ({error!r}). "
+                f"Install the version of JAX in requirements.txt, and then run: {INSTALL}"
             ) from None
 
     def count(self, function: Any, *arguments: Any, **static: Any) -> Counts:
-        """Of one call of a jitted function. Only the arguments' shapes matter."""
-        placed = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=self._device), arguments)
+        """Return the counts for one call of a jitted function. The arguments' values don't matter, only shapes."""
+
+        def on_gpu(array: Any) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=self._device)
+
+        placed = jax.tree.map(on_gpu, arguments)
         with TemporaryDirectory() as folder:
             options = {"xla_gpu_cuda_data_dir": str(self._cuda), "xla_dump_to": folder, "xla_dump_hlo_as_text": True}
             memory = function.lower(*placed, **static).compile(options).memory_analysis()

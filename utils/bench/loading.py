@@ -1,4 +1,4 @@
-"""Loading synthetic data of cube-triple's shapes: time, memory, and the wait for a shard."""
+"""Measures the time and memory to load synthetic data of cube-triple's shapes, and the wait for the next shard."""
 
 import time
 import zipfile
@@ -19,12 +19,12 @@ from utils.bench.updates import ENV, SHAPES, peak_host_memory
 from utils.compute.cpu_setup import configure_cpu
 from utils.training.offline_data import OfflineData
 
-EPISODE = 1001
-PAPER_SECONDS_A_SHARD = 6.0  # 1,000 updates on the authors' GPU
+EPISODE = 1001  # the observations in an episode, which is one more than its transitions
+PAPER_SECONDS_A_SHARD = 6.0  # the time of 1,000 updates on the authors' GPU
 
 
 def write_synthetic(path: Path, transitions: int, compressed: bool) -> None:
-    """In OGBench's layout. Random floats inflate no faster than real ones."""
+    """Write a random dataset in OGBench's layout. Random floats decompress no faster than real data does."""
     rng, episodes = np.random.default_rng(0), transitions // (EPISODE - 1)
     widths = {"observations": SHAPES.observation_dim, "actions": SHAPES.action_dim}
     widths |= Environment(parse_task(ENV)).state_widths
@@ -40,20 +40,28 @@ def write_synthetic(path: Path, transitions: int, compressed: bool) -> None:
 
 
 def write_synthetic_hdf5(path: Path, transitions: int, layout: str) -> None:
-    """D4RL's flat layout, or Minari's with a group for each episode."""
+    """Write a random dataset as HDF5, in D4RL's flat layout or in Minari's, which has a group for each episode."""
     rng, steps = np.random.default_rng(0), EPISODE - 1
-    flat = {"observations": (SHAPES.observation_dim,), "actions": (SHAPES.action_dim,), "rewards": (), "timeouts": ()}
+    shapes = {"observations": (SHAPES.observation_dim,), "actions": (SHAPES.action_dim,), "rewards": (), "timeouts": ()}
     with h5py.File(path, "w") as file:
-        for name, shape in flat.items() if layout == "D4RL" else ():
-            file.create_dataset(name, (transitions, *shape), np.float32)
+        if layout == "D4RL":
+            for name, shape in shapes.items():
+                file.create_dataset(name, (transitions, *shape), np.float32)
         for first in range(0, transitions - steps + 1, steps):
-            seen, actions = (rng.random((EPISODE, *flat[name]), np.float32) for name in ("observations", "actions"))
-            episode = {"observations": seen, "actions": actions[1:], "rewards": -actions[1:, 0]}
+            observations = rng.random((EPISODE, SHAPES.observation_dim), np.float32)
+            actions = rng.random((EPISODE, SHAPES.action_dim), np.float32)
+            episode: dict[str, np.ndarray] = {
+                "observations": observations,
+                "actions": actions[1:],
+                "rewards": -actions[1:, 0],
+            }
             if layout == "D4RL":
-                for name, array in (episode | {"timeouts": np.arange(steps) == steps - 1}).items():
+                episode["timeouts"] = np.arange(steps) == steps - 1
+                for name, array in episode.items():
                     file[name][first : first + steps] = array[:steps]
             else:
-                file.create_group(f"episode_{first // steps}").update(episode | {"terminations": np.zeros(steps, bool)})
+                episode["terminations"] = np.zeros(steps, bool)
+                file.create_group(f"episode_{first // steps}").update(episode)
 
 
 def synthetic_data(paths: list[Path]) -> OfflineData:
@@ -61,6 +69,7 @@ def synthetic_data(paths: list[Path]) -> OfflineData:
 
 
 def measure_load(path: Path) -> dict[str, Any]:
+    """Return the time to load a dataset, the memory that it keeps, and the peak memory as a multiple of that."""
     configure_cpu(AgentConfig())
     env = Environment(parse_task(ENV))
     before, started = psutil.Process().memory_info().rss, time.perf_counter()
@@ -77,9 +86,10 @@ def measure_load(path: Path) -> dict[str, Any]:
 
 
 def measure_shards(path: Path, turns: int) -> dict[str, Any]:
-    """A consumer that needs a new shard at the pace of the authors' GPU."""
+    """Return the waiting and the memory of a run that needs `turns` shards, at the pace of the authors' GPU."""
     configure_cpu(AgentConfig())
-    data, stop, memory = synthetic_data([path] * turns), StopRequest(), []
+    data, stop = synthetic_data([path] * turns), StopRequest()
+    memory = []
     data.open(statistics=False)
     for step in range(1, turns + 1):
         data.buffer_at(step, stop)

@@ -1,4 +1,4 @@
-"""What a new machine should show before it is trusted with a sweep. Each check returns whether it passed, and why."""
+"""Checks that a new machine is ready for a sweep. Each check returns whether it passed, and a sentence on why."""
 
 import platform
 import subprocess
@@ -28,25 +28,30 @@ def describe_machine() -> str:
 
 
 def check_device() -> Verdict:
+    """Check that JAX uses the machine's GPU, if it has one."""
     configure_jax()
     try:
         require_given_gpu()
     except UserError as error:
         return False, str(error)
     warning = unused_gpu_warning()
-    return not warning, warning or f"JAX runs on: {describe_device()}."
+    if warning:
+        return False, warning
+    return True, f"JAX runs on: {describe_device()}."
 
 
 def check_known_answer() -> Verdict:
+    """Check that QAM learns the known optimal policy of a bandit whose actions have two modes."""
     configure_jax()
-    share = float(
-        (ToyTrainer(load_agent("qam"), two_mode_bandit(), batch_size=128).settled_actions(3000)[:, 0] > 0).mean()
-    )
-    exact = better_mode_share(1.0)
-    return abs(share - exact) < 0.08, f"On a bandit, QAM puts {share:.2f} in the better mode, and {exact:.2f} is exact."
+    trainer = ToyTrainer(load_agent("qam"), two_mode_bandit(), batch_size=128)
+    in_better_mode = trainer.settled_actions(3000)[:, 0] > 0
+    share, exact = float(in_better_mode.mean()), better_mode_share(1.0)
+    message = f"On a bandit, QAM puts {share:.2f} of its actions in the better mode. The exact share is {exact:.2f}."
+    return abs(share - exact) < 0.08, message
 
 
 def check_resume() -> Verdict:
+    """Check that a run that is killed in its online phase, and then resumed, ends exactly as an undisturbed run."""
     with TemporaryDirectory() as folder:
         flags = ["--preset=debug", "--deterministic", "--eval_episodes=0", "--online_steps=400", f"--data_dir={folder}"]
         whole, killed = Path(folder, "whole"), Path(folder, "killed")
@@ -55,18 +60,21 @@ def check_resume() -> Verdict:
             command = [sys.executable, str(ROOT / "main.py"), *flags, f"--save_dir={save_dir}"]
             return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
 
-        victim = start(killed)
-        while victim.poll() is None and not list(killed.rglob("step_150.npz")):
+        first_attempt = start(killed)
+        while first_attempt.poll() is None and not list(killed.rglob("step_150.npz")):
             time.sleep(0.01)
-        victim.kill()
-        victim.communicate()
-        finals = []
+        first_attempt.kill()
+        first_attempt.communicate()
+        final_arrays = []
         for save_dir in (killed, whole):
             process = start(save_dir)
             errors = process.communicate()[1]
             if process.returncode:
                 return False, f"A debug run failed:\n{errors}"
-            shelf = CheckpointFolder(next(find_runs(save_dir)))
-            finals.append(read_checkpoint(shelf.path(shelf.steps()[-1])).arrays)
-    same = victim.returncode != 0 and all(np.array_equal(array, finals[1][name]) for name, array in finals[0].items())
-    return same, f"A run killed online and resumed ends {'bit for bit as' if same else 'UNLIKE'} an undisturbed one."
+            checkpoints = CheckpointFolder(next(find_runs(save_dir)))
+            final_arrays.append(read_checkpoint(checkpoints.path(checkpoints.steps()[-1])).arrays)
+    resumed, undisturbed = final_arrays
+    was_killed = first_attempt.returncode != 0
+    if was_killed and all(np.array_equal(array, undisturbed[name]) for name, array in resumed.items()):
+        return True, "A run that was killed online and then resumed ends bit for bit as an undisturbed one does."
+    return False, "A run that was killed online and then resumed ends DIFFERENTLY from an undisturbed one."

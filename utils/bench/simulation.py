@@ -1,4 +1,4 @@
-"""Times evaluation and online steps on the real simulator, and what work beside training costs the training."""
+"""Times evaluation and online steps on the real simulator, and how much background work slows the training."""
 
 import time
 from collections.abc import Callable
@@ -58,6 +58,7 @@ def seconds_of(work: Callable[[], Any]) -> float:
 
 
 def measure_simulation(flags: dict[str, str], episodes: int, seconds: float) -> dict[str, Any]:
+    """Return the times of updates, online steps, evaluation, saving and loading, and a whole run's projected hours."""
     training = TimedTraining(flags)
     update = seconds_each(partial(train_and_wait, training.learner), seconds)
     collect = seconds_each(lambda chunks: training.step_online(chunks, 0), seconds / 3) / SHAPES.horizon
@@ -116,7 +117,8 @@ def _whole_run(config: RunSettings, update: float, online: float, episode: float
     """Project the hours of a whole run. Evaluations and checkpoints overlap with training if there are spare cores."""
     steps = config.offline_steps + config.online_steps
     seconds = {"offline": config.offline_steps * update, "online": config.online_steps * online}
-    saves = max(steps / (config.save_interval or steps), sum(seconds.values()) / (60 * config.save_minutes))
+    saves_by_steps = steps / (config.save_interval or steps)
+    saves_by_time = sum(seconds.values()) / (60 * config.save_minutes)
     seconds["evaluations"] = steps / (config.eval_interval or steps) * config.eval_episodes * episode
-    seconds["checkpoints"] = saves * saving
+    seconds["checkpoints"] = max(saves_by_steps, saves_by_time) * saving
     return {name: total / 3600 for name, total in seconds.items()}

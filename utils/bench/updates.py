@@ -25,7 +25,7 @@ from utils.settings.agent_file import load_agent
 from utils.settings.resolve import resolve
 
 ENV, SHAPES = "cube-triple-play", Shapes(46, 5, 5)
-CHAIN = 20
+CHAIN = 20  # the matrix products in one call of `chain_products`
 
 
 def seconds_each(
@@ -34,7 +34,10 @@ def seconds_each(
     rounds: int = 3,
     pick: Callable[[list[float]], float] = statistics.median,
 ) -> float:
-    """The time of one repeat, picked among the rounds, where `call(n)` makes n of them."""
+    """Return the seconds that one repeat takes, where `call(n)` makes n repeats.
+
+    The timing takes about `seconds` in all, divided into `rounds`. `pick` chooses among the rounds' results.
+    """
 
     def timed(repeats: int) -> float:
         started = time.perf_counter()
@@ -46,11 +49,13 @@ def seconds_each(
 
 
 def peak_host_memory() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    """Return the most memory that this process has held, in bytes."""
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit
 
 
 def new_agent(flags: dict[str, str]) -> tuple[ConfigDict, Agent]:
-    """With the process set up as main.py would for it."""
+    """Return the config and a new agent for these flags, and set up the process as main.py would."""
     config = resolve({"env": ENV} | flags)
     file = load_agent(config.agent_name)
     configure_cpu(config.agent)
@@ -68,25 +73,29 @@ def train_and_wait(learner: Learner, updates: int) -> None:
 
 @jax.jit
 def chain_products(x: Array, weights: Array) -> Array:
-    """Of a fixed length, so that a GPU never waits for the host in it."""
+    """Multiply `x` by `weights`, `CHAIN` times. The loop's length is fixed, so a GPU never waits for the host in it."""
     return jax.lax.fori_loop(0, CHAIN, lambda _, x: x @ weights, x, unroll=True)
 
 
 def product_rate(seconds: float) -> dict[str, Any]:
-    """FLOP/s of products like those of the critic's ensemble."""
+    """Return the device's name, and its peak GFLOP/s on matrix products like those of the critic's ensemble."""
     configure_cpu(AgentConfig())
     weights = jnp.broadcast_to(jnp.eye(512), (10, 512, 512))
 
     def multiply(calls: int) -> Array:
         return reduce(chain_products, [weights] * calls, jnp.ones((10, 256, 512)))
 
-    seconds_a_call = seconds_each(multiply, seconds, rounds=5, pick=min)  # a peak, so the best
+    seconds_a_call = seconds_each(multiply, seconds, rounds=5, pick=min)  # The fastest round gives the peak rate.
     rate = CHAIN * 2 * 10 * 256 * 512 * 512 / seconds_a_call
     return {"device": jax.devices()[0].device_kind, "product_gflop_per_s": rate / 1e9}
 
 
 def measure_agent(flags: dict[str, str], cache: str, seconds: float) -> dict[str, Any]:
-    """With `seconds` at 0, only the time to trace and compile the loop, which is warm if `cache` has it."""
+    """Return an agent's compile time, its counts of work, the times of an update and an action, and its peak memory.
+
+    If `seconds` is 0, return only the time to trace and compile the training step. That time is shorter if the folder
+    `cache` already holds the compiled step.
+    """
     jax.config.update("jax_compilation_cache_dir", cache)
     config, agent = new_agent(flags)
     learner = Learner(agent, random_offline_data(), empty_buffer(SHAPES))
@@ -104,6 +113,7 @@ def measure_agent(flags: dict[str, str], cache: str, seconds: float) -> dict[str
     result["kernels"] = round(kernel_count(compiled))
     result["update_ms"] = 1000 * seconds_each(partial(train_and_wait, learner), seconds)
     result["action_ms"] = 1000 * seconds_each(act, seconds / 10)
-    peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use") or peak_host_memory()
+    device_memory = jax.devices()[0].memory_stats() or {}  # A CPU reports none.
+    peak = device_memory.get("peak_bytes_in_use") or peak_host_memory()
     updates = config.offline_steps + (config.online_steps - config.start_training) * config.utd_ratio
     return result | {"peak_gb": peak / 1e9, "updates": updates, "env_steps": config.online_steps}
