@@ -1,4 +1,7 @@
-"""Runs the contract that every agent must keep, on yours. Keys set a variant to check: --agent.alpha=0.1"""
+"""Checks that an agent keeps the contract that every agent must keep.
+
+To check a variant of the agent, set its config keys, as in --agent.alpha=0.1.
+"""
 
 from collections.abc import Sequence
 
@@ -11,19 +14,23 @@ from utils.settings.resolve import read_key
 
 def main(argv: Sequence[str]) -> int:
     parser = Parser("check", description=__doc__)
-    parser.add_argument("name", nargs="?", metavar="AGENT", help="an agent's name, or the path of its file")
-    parser.add_argument("--agent", help="the same")
-    keys = [word for word in argv if word.startswith("--agent.")]
-    options = parser.parse([word for word in argv if word not in keys])
+    parser.add_argument("name", nargs="?", metavar="AGENT", help="The agent's name, or the path of its file.")
+    parser.add_argument("--agent", help="Another way to give AGENT.")
+    key_arguments = [argument for argument in argv if argument.startswith("--agent.")]
+    options = parser.parse([argument for argument in argv if argument not in key_arguments])
     if not (options.name or options.agent):
         parser.error("name an agent")
     from utils.checks.contract import Contract, ContractViolation
     from utils.compute.jax_setup import compile_quickly, keep_to_cpu
 
-    keep_to_cpu()  # a GPU's products are too coarse to compare
+    keep_to_cpu()  # A GPU's matrix products round too coarsely for the checks' comparisons.
     compile_quickly()
     file = load_agent(options.name or options.agent)
-    contract = Contract(file, **{name[6:]: read_key(file, name[6:], x) for name, x in parse_flags(keys).items()})
+    keys = {}
+    for flag, text in parse_flags(key_arguments).items():
+        key = flag.removeprefix("agent.")
+        keys[key] = read_key(file, key, text)
+    contract = Contract(file, **keys)
     failures = 0
     for check in contract.checks():
         try:
@@ -32,7 +39,7 @@ def main(argv: Sequence[str]) -> int:
         except ContractViolation as error:
             failures += 1
             say(f"FAILED  {check.__doc__}\n        {error}")
-    return int(failures > 0)
+    return 1 if failures else 0
 
 
 if __name__ == "__main__":

@@ -1,1 +1,1 @@
-"""What shows that an agent is right: the contract, and problems with known answers."""
+"""Checks that an agent is correct: the contract that every agent must keep, and problems with known answers."""

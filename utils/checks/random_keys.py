@@ -15,6 +15,7 @@ from agents.parts.gpu_forms import for_gpu
 
 # These functions take a key without using it up.
 _HARMLESS = ("clone", "fold_in", "key_data", "key_dtype", "key_impl")
+# Every other function of jax.random whose first parameter is a key uses that key up.
 _DRAWS = {
     name: function
     for name, function in inspect.getmembers(jax.random, inspect.isfunction)
@@ -45,6 +46,7 @@ def find_reused_key(function: Callable[..., Any], *arguments: Any) -> tuple[str,
 
 
 def _watched(name: str, key: jax.Array, *arguments: Any, **options: Any) -> Any:
+    """Call the function `name` of jax.random, and record the key and the caller's line when the program runs."""
     caller = traceback.extract_stack(limit=2)[0]
     place = f"jax.random.{name} in {Path(caller.filename).name}, line {caller.lineno}"
     jax.debug.callback(lambda data: _uses.append((np.asarray(data).tobytes(), place)), jax.random.key_data(key))

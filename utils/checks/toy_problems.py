@@ -35,7 +35,10 @@ class ToyTrainer:
         self.agent = trained.agent
 
     def settled_actions(self, updates: int, rounds: int = 10, count: int = 500) -> np.ndarray:
-        """A bandit's actions, from all through the second half of training: any one moment's policy is noisy."""
+        """Train on a bandit, and return actions that were sampled throughout the second half of the training.
+
+        The policy at any one moment is noisy, so `count` actions are sampled at each of `rounds` moments.
+        """
         self.train(updates // 2)
         actions = []
         for index in range(rounds):
@@ -45,11 +48,11 @@ class ToyTrainer:
 
 
 def random_dataset(shapes: Shapes, transitions: int, episode: int) -> Dataset:
+    """Return a dataset of random numbers, whose episodes have `episode` transitions each."""
     rng, index = np.random.default_rng(0), np.arange(transitions, dtype=np.int32)
+    observation_count = transitions + transitions // episode + 1  # Each episode also has a final observation.
     return Dataset(
-        observations=rng.standard_normal(
-            (transitions + transitions // episode + 1, shapes.observation_dim), np.float32
-        ),
+        observations=rng.standard_normal((observation_count, shapes.observation_dim), np.float32),
         rows=index + index // episode,
         actions=rng.uniform(-0.99, 0.99, (transitions, shapes.action_dim)).astype(np.float32),
         rewards=-rng.random(transitions, np.float32),
@@ -59,6 +62,7 @@ def random_dataset(shapes: Shapes, transitions: int, episode: int) -> Dataset:
 
 
 def bandit(actions: np.ndarray, rewards: np.ndarray) -> Dataset:
+    """Return a dataset with a single state, in which every episode is one action and its reward."""
     count = len(actions)
     return Dataset(
         observations=np.zeros((2, 1), np.float32),
@@ -71,12 +75,12 @@ def bandit(actions: np.ndarray, rewards: np.ndarray) -> Dataset:
 
 
 def two_mode_bandit(reward_scale: float = 1.0, count: int = 20_000) -> Dataset:
-    """Two equal modes in the first of two action dimensions. The reward is that action."""
+    """Return a bandit with two action dimensions. The first has two equally likely modes, and is also the reward."""
     actions = np.random.default_rng(0).normal(0, MODE_WIDTH, (count, 2))
     actions[:, 0] += np.where(np.arange(count) % 2, MODE, -MODE)
     return bandit(actions, reward_scale * actions[:, 0])
 
 
 def better_mode_share(inv_temp: float) -> float:
-    """Under the exact tilt, π ∝ π_β·exp(τ·r)."""
+    """Return the share of actions that the optimal policy, π ∝ π_β·exp(τ·r), puts in the bandit's better mode."""
     return float(1 / (1 + np.exp(-2 * MODE * inv_temp)))
