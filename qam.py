@@ -1,4 +1,4 @@
-"""QAM from Python. Observations and actions are in the environment's own units. docs/python.md is the manual.
+"""QAM's Python interface. Observations and actions are in the environment's own units. docs/python.md is the manual.
 
 run = qam.load(folder)        # or qam.train(agent="qam", preset="debug")
 agent, losses = run.agent().update(run.data.sample(256, seed=0))
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from agents.parts.base import Agent
     from utils.interface.open_run import OpenRun
     from utils.interface.scaled_agent import ScaledAgent
-elif __package__:  # installed, where the names of our folders may be the user's
+elif __package__:  # QAM is installed, and the user may have folders with the same names as ours, such as utils/.
     from .private_imports import install
 
     __builtins__ = install()
@@ -24,14 +24,17 @@ PathLike = str | os.PathLike[str]
 
 
 def load(folder: PathLike, dataset: PathLike | None = None) -> "OpenRun":
-    """A run, finished or not. `dataset` is where its data is, if that has moved."""
+    """Open the run in `folder`, whether or not it has finished. If its data has moved, give the path as `dataset`."""
     from utils.interface.open_run import OpenRun
 
     return OpenRun(Path(folder).expanduser(), Path(dataset).expanduser() if dataset else None)
 
 
 def train(agent: PathLike | None = None, **flags: Any) -> "OpenRun":
-    """As main.py does, with its flags and the agent's keys as keywords. The same call resumes its run."""
+    """Train an agent as main.py does, and return the run. Repeating the same call resumes that run.
+
+    The keyword arguments are main.py's flags and the agent's config keys.
+    """
     import main
     from utils.interface.calls import config_of, run_training
 
@@ -49,7 +52,10 @@ def make_agent(
     action_bounds: tuple[Any, Any] | None = None,
     **keys: Any,
 ) -> "Agent | ScaledAgent":
-    """A new agent with its file's defaults, for a loop of your own. With no `action_bounds`, actions are in [-1, 1]."""
+    """Return a new agent for a training loop of your own. Keys that you don't give take the agent file's defaults.
+
+    Actions are in [-1, 1], unless you give `action_bounds` as (low, high).
+    """
     from utils.interface.calls import new_agent, with_bounds
 
     made = new_agent(agent, observation_dim, action_dim, horizon_length, seed, offline_steps, keys)
@@ -57,7 +63,7 @@ def make_agent(
 
 
 def __getattr__(name: str) -> Any:
-    """`qam.Batch`, `qam.UserError` and `qam.RunError`."""
+    """Import `qam.Batch`, `qam.UserError` or `qam.RunError` when it is asked for."""
     if name == "Batch":
         from agents.parts.types import Batch
 

@@ -1,1 +1,1 @@
-"""What `import qam` gives: a run, its data and its agent as objects, in the environment's own units."""
+"""The objects that `import qam` gives: a run, its data and its agent, all in the environment's own units."""

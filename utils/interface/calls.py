@@ -1,4 +1,4 @@
-"""From keyword arguments to what the commands take, and from the commands' endings to exceptions."""
+"""Implements the functions of qam.py: turns keyword arguments into settings, and a command's exit into an exception."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -29,7 +29,8 @@ from utils.settings.resolve import read_key, read_setting, resolve
 from utils.storage.run_records import read_record
 from utils.training.run import data_source
 
-RERUN = "qam.train, with the keyword for"  # how a remedy's command starts
+# An error message that suggests a command starts that command with these words, and continues with a flag.
+RERUN = "qam.train, with the keyword for"
 
 
 def _agent_file(name: Any) -> AgentFile:
@@ -39,25 +40,38 @@ def _agent_file(name: Any) -> AgentFile:
 
 
 def config_of(keywords: Mapping[str, Any]) -> Any:
-    """An agent's key may stand alone, as `inv_temp`, or as its flag does, as `agent.inv_temp`."""
+    """Return the config for the keyword arguments of `qam.train`.
+
+    An agent's key may be given by its own name, such as `inv_temp`, or by its flag's, such as `agent.inv_temp`.
+    """
     flags = {name: value for name, value in keywords.items() if value is not None or name not in SETTINGS}
-    earlier = flags.get("resume") or flags.get("init_from")
-    inherited = read_record(Path(earlier).expanduser())["config"]["agent_name"] if earlier else None
-    file = _agent_file(flags.get("agent") or inherited or SETTINGS["agent"].default)
-    flags |= {"agent": file.reference}
-    names = {name: f"agent.{name}" if name in file.key_kinds and name not in SETTINGS else name for name in flags}
-    return resolve(parse_flags([f"--{names[name]}={show(value)}" for name, value in flags.items()]))
+    earlier_run = flags.get("resume") or flags.get("init_from")
+    earlier_agent = None
+    if earlier_run:
+        earlier_agent = read_record(Path(earlier_run).expanduser())["config"]["agent_name"]
+    file = _agent_file(flags.get("agent") or earlier_agent or SETTINGS["agent"].default)
+    flags["agent"] = file.reference
+    arguments = []
+    for name, value in flags.items():
+        is_agent_key = name in file.key_kinds and name not in SETTINGS
+        flag = f"agent.{name}" if is_agent_key else name
+        arguments.append(f"--{flag}={show(value)}")
+    return resolve(parse_flags(arguments))
 
 
 def run_training(train: Callable[[Any, StopRequest, str], Path], config: Any) -> Path:
-    """`train` is main.py's. It runs on a thread, so an interrupt can ask it to save with no signal handler of ours."""
+    """Call `train`, which is main.py's function, and return the run's folder.
+
+    The training runs on another thread. An interrupt can then ask it to save, and we need no signal handler.
+    """
     if config.deterministic and not is_deterministic():
         raise UserError(f"From Python, deterministic=True takes XLA_FLAGS={DETERMINISTIC}, set before JAX starts.")
-    data_source(config, parse_task(config.env)).files(RERUN)  # here, where an interrupt ends it at once
+    # Any download happens on this thread, where an interrupt ends it at once.
+    data_source(config, parse_task(config.env)).files(RERUN)
     stop, jit_was_off = StopRequest(), jax.config.values["jax_disable_jit"]
     try:
         with keeping_global_seed():
-            if config.disable_jit:  # a breakpoint in the loss needs the main thread
+            if config.disable_jit:  # A breakpoint in the loss needs the main thread.
                 return train(config, stop, RERUN)
             training = in_background(train, config, stop, RERUN)
             try:
@@ -66,17 +80,20 @@ def run_training(train: Callable[[Any, StopRequest, str], Path], config: Any) ->
                 stop.request()
                 say("Saving before it stops.")
                 wait_awake(training)
-                raise  # the run finished first, but a loop around this call must still end
+                raise  # The run finished before it could stop, but a loop around this call must still end.
     except CommandExit as ending:
-        raise (KeyboardInterrupt if ending.state == "stopped" else RunError)(str(ending)) from None
+        if ending.state == "stopped":
+            raise KeyboardInterrupt(str(ending)) from None
+        raise RunError(str(ending)) from None
     finally:
-        stop.request()  # no training outlives the call, wherever an interrupt lands
+        stop.request()  # The training must not outlive this call, wherever an interrupt lands.
         jax.config.update("jax_disable_jit", jit_was_off)
 
 
 def new_agent(
     name: Any, observation_dim: int, action_dim: int, horizon: int, seed: int, offline_steps: int, keys: dict[str, Any]
 ) -> Agent:
+    """Check the arguments of `qam.make_agent`, and return an untrained agent."""
     file = _agent_file(name)
     config = file.config_class(**{key: read_key(file, key, value) for key, value in keys.items()})
     sizes = {"observation_dim": observation_dim, "action_dim": action_dim, "horizon_length": horizon}
@@ -87,8 +104,10 @@ def new_agent(
 
 
 def with_bounds(agent: Agent, low_and_high: tuple[Any, Any]) -> ScaledAgent:
+    """Return the agent wrapped so that it takes and gives actions between these bounds."""
     try:
-        low, high = np.broadcast_arrays(*(np.ravel(np.float64(x)) for x in low_and_high))
+        flat_bounds = [np.ravel(np.float64(bound)) for bound in low_and_high]
+        low, high = np.broadcast_arrays(*flat_bounds)
     except (ValueError, TypeError):
         raise UserError("Give action_bounds=(low, high), each a number or one for each dimension.") from None
     bounds = [*low.tolist(), *high.tolist()]

@@ -1,4 +1,4 @@
-"""A run folder as an object. It is only ever read."""
+"""The object that `qam.load` and `qam.train` return."""
 
 import contextlib
 import functools
@@ -32,8 +32,11 @@ from utils.storage.run_records import read_record
 
 
 class OpenRun:
+    """Gives access to a run's config, logs, data and agents. It reads the run's folder, and never writes to it."""
+
     def __init__(self, folder: Path, dataset: Path | None = None) -> None:
-        self.folder, self._dataset = folder.absolute(), dataset and dataset.absolute()
+        self.folder = folder.absolute()
+        self._dataset = dataset.absolute() if dataset else None
         self._record = read_record(folder)
         self.config = ConfigDict(self._record["config"]).lock()
         configure_jax(disable_jit=jax.config.values["jax_disable_jit"])
@@ -43,37 +46,41 @@ class OpenRun:
 
     @property
     def logs(self) -> dict[str, dict[str, np.ndarray]]:
-        """`logs["train"]` and `logs["eval"]`, by column, as they are now. An empty cell is NaN."""
+        """`logs["train"]` and `logs["eval"]` hold the columns of the logs as they are now. An empty cell is NaN."""
         return {name: read_columns(self.folder / f"{name}.csv") for name in ("train", "eval")}
 
     @functools.cached_property
     def data(self) -> RunData:
+        """The run's offline data, which is loaded when it is first used."""
         with keeping_global_seed():
             return RunData(self._record, self._dataset)
 
     def agent(self, step: int | str = "last", *, new_optimiser: bool = False) -> ScaledAgent:
-        """At a kept checkpoint's step, or "offline" or "last", built from the run's own copy of the agent's code.
+        """Return the agent of a checkpoint, built from the run's own copy of the agent's code.
 
-        `new_optimiser` starts the optimiser afresh, and the targets from the parameters.
+        `step` is the step of a checkpoint that the run kept, or "offline", or "last". `new_optimiser` gives the agent
+        a fresh optimiser, and resets its targets to its parameters.
         """
         stored = load_policy(self.folder, str(step))
         if new_optimiser:
             return ScaledAgent(with_new_optimiser(stored.agent), stored.spaces, stored.step)
-        lacks = ""
-        if not stored.agent.opt_states:
-            lacks = (
-                "This run kept only what acting needs (--keep=params), so its agent can't train: it has no optimiser, "
-                "and its other targets are NaN. To train on with new ones, load run.agent(new_optimiser=True)."
-            )
-            warnings.warn(lacks, stacklevel=2)
-        return ScaledAgent(stored.agent, stored.spaces, stored.step, lacks)
+        if stored.agent.opt_states:
+            return ScaledAgent(stored.agent, stored.spaces, stored.step)
+        why_it_cannot_train = (
+            "This run kept only what acting needs (--keep=params), so its agent can't train: it has no optimiser, "
+            "and its other targets are NaN. To train on with new ones, load run.agent(new_optimiser=True)."
+        )
+        warnings.warn(why_it_cannot_train, stacklevel=2)
+        return ScaledAgent(stored.agent, stored.spaces, stored.step, lacks=why_it_cannot_train)
 
     def evaluate(
         self, agent: ScaledAgent | Agent | None = None, episodes: int | None = None, seed: int | None = None
     ) -> dict[str, Any]:
-        """A row of eval.csv. With the defaults, that of the run's own last evaluation."""
+        """Score an agent, and return a row like those of eval.csv. The defaults repeat the run's last evaluation."""
         config = self.config
-        episodes = read_setting("eval_episodes", (config.eval_episodes or 50) if episodes is None else episodes)
+        if episodes is None:
+            episodes = config.eval_episodes or 50
+        episodes = read_setting("eval_episodes", episodes)
         if not episodes:
             raise UserError("There is no score without an episode. Give episodes=1 or more.")
         seed = read_setting("seed", config.seed if seed is None else seed)
@@ -87,9 +94,10 @@ class OpenRun:
     def rollout(
         self, agent: ScaledAgent | Agent | None = None, seed: int = 0, frames: bool = False
     ) -> dict[str, np.ndarray]:
-        """One episode: `observations` [T + 1], and `actions` and `rewards` [T].
+        """Run one episode of T steps, and return its `observations` [T + 1], `actions` [T] and `rewards` [T].
 
-        Also `success` [T] if the environment reports it, and if asked, `frames` [T + 1, height, width, 3].
+        The result also holds `success` [T] if the environment reports it, and `frames` [T + 1, height, width, 3] if
+        `frames` is true.
         """
         seed = read_setting("seed", seed)
         with self._simulating(agent) as (task, policy, _), keeping_global_seed():
@@ -105,7 +113,7 @@ class OpenRun:
 
     @contextlib.contextmanager
     def _simulating(self, agent: ScaledAgent | Agent | None) -> Iterator[tuple[Task, Agent, int]]:
-        """The task, the agent as it acts in [-1, 1], and the step that decides an evaluation's noise."""
+        """Yield the task, the agent that acts in [-1, 1], and the step that seeds an evaluation's noise."""
         task, spaces = stored_task(self._record), stored_spaces(self._record["data"])
         if not task.has_simulator:
             raise UserError(f"{self.folder} was trained with no environment, so it can't run an episode.")
@@ -117,8 +125,8 @@ class OpenRun:
         if scaled.spaces != spaces or widths != (spaces.observation_dim, spaces.action_dim):
             raise UserError(f"That agent has other observations or actions than {task.name}. Use one of this task.")
         with keeping_global_seed():
-            found = check_fit(self._record, task)
-        for warning in found:
+            fit_warnings = check_fit(self._record, task)
+        for warning in fit_warnings:
             warnings.warn(warning, stacklevel=4)
         try:
             yield task, without_optimiser(scaled.unscaled), scaled.loaded_step or 0

@@ -1,4 +1,4 @@
-"""A run's offline data, as batches."""
+"""Reads batches from a run's offline data."""
 
 from pathlib import Path
 from typing import Any
@@ -19,20 +19,21 @@ _read_windows = jax.jit(read_windows, static_argnums=(3, 4))
 
 
 class RunData:
-    """Of a sharded set, the first shard."""
+    """Holds the dataset that a run trained on. If the dataset has several shards, this holds only the first."""
 
     def __init__(self, record: dict[str, Any], path: Path | None) -> None:
         config, task = record["config"], stored_task(record)
         env = Environment(task) if task.has_simulator else None
         file = DatasetFile(_files(record, path)[0], env, config["dataset_proportion"], task)
-        data, self._spaces, self._discount = file.load(config["sparse"]), file.spaces, config["agent"]["discount"]
+        data = file.load(config["sparse"])
+        self._spaces, self._discount = file.spaces, config["agent"]["discount"]
         sizes = file.spaces.observation_dim, file.spaces.action_dim, config["horizon_length"]
         self._shapes = Shapes(*sizes, chunked=config["agent"].get("action_chunking", True))
-        self._bounds = np.r_[0, np.cumsum(data.episode_lengths)]
-        self._stores = move_to_device(data, consume=True), empty_buffer(self._shapes)
+        self._bounds = np.r_[0, np.cumsum(data.episode_lengths)]  # Episode i runs from entry i up to entry i + 1.
+        self._buffers = move_to_device(data, consume=True), empty_buffer(self._shapes)
 
     def __len__(self) -> int:
-        """Transitions."""
+        """Return the number of transitions."""
         return int(self._bounds[-1])
 
     @property
@@ -40,7 +41,7 @@ class RunData:
         return len(self._bounds) - 1
 
     def episode(self, index: int) -> Batch:
-        """Each window that lies wholly inside that episode, in order."""
+        """Return a batch of every window of steps that lies wholly inside the episode, in order."""
         if not -self.episodes <= index < self.episodes:
             raise UserError(f"The data has no episode {index}. Choose from 0 to {self.episodes - 1}.")
         first, end = self._bounds[:-1][index], self._bounds[1:][index]
@@ -49,16 +50,17 @@ class RunData:
         return self._windows(np.arange(first, end - self._shapes.horizon + 1))
 
     def sample(self, size: int, seed: int | None = None) -> Batch:
-        """Windows drawn as in training. With no seed, other ones each time."""
+        """Return a batch of windows, drawn as in training. If no seed is given, each call draws different ones."""
         key = jax.random.PRNGKey(np.random.default_rng().integers(2**31) if seed is None else seed)
-        return self._windows(draw_starts(*self._stores, key, size, self._shapes.horizon, None))
+        return self._windows(draw_starts(*self._buffers, key, size, self._shapes.horizon, None))
 
     def _windows(self, starts: Array | np.ndarray) -> Batch:
-        batch = _read_windows(*self._stores, starts, self._shapes.horizon, self._discount)
+        batch = _read_windows(*self._buffers, starts, self._shapes.horizon, self._discount)
         return batch._replace(actions=self._spaces.to_units(self._shapes.own_part(batch.actions)))
 
 
 def _files(record: dict[str, Any], path: Path | None) -> list[Path]:
+    """Return the dataset's files, after checking that they hold the data that the run trained on."""
     path = path or Path(record["data"]["path"])
     if not path.exists():
         raise UserError(f"That run's data is not at {path}. Say where it is: qam.load(folder, dataset=PATH).")

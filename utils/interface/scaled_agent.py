@@ -1,4 +1,4 @@
-"""An agent that takes and gives actions in the environment's units. Inside, every agent has them in [-1, 1]."""
+"""An agent that takes and gives actions in the environment's units. Internally, an agent's actions are in [-1, 1]."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,25 +14,25 @@ from envs.simulators.environment import Spaces
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ScaledAgent:
-    """Any other attribute, such as `params` or `config`, is that of `unscaled`."""
+    """Wraps the agent `unscaled`, and converts its actions. Other attributes, such as `params`, are that agent's."""
 
     unscaled: Agent
     spaces: Spaces = field(metadata={"static": True})
     loaded_step: int | None = field(default=None, metadata={"static": True})
-    lacks: str = field(default="", metadata={"static": True})  # why it can't train, if it is not whole
+    lacks: str = field(default="", metadata={"static": True})  # why the agent can't train, or "" if it can
 
     def sample_actions(self, observations: Array, key: Key) -> Array:
-        """A flat chunk of actions for one observation, or for each of a batch."""
+        """Return a flat chunk of actions for one observation, or for each observation of a batch."""
         return self.spaces.to_units(self.unscaled.sample_actions(observations, key))
 
     def predict_value(self, observations: Array, actions: Array) -> Array:
-        """The critic's mean."""
+        """Return the value of these actions, as the mean over the critic's ensemble."""
         return self.unscaled.predict_value(observations, self.spaces.from_units(actions))
 
     def update(self, batch: Batch) -> tuple["ScaledAgent", Metrics]:
-        """The agent after one step, and its losses. This one and the batch stay as they are."""
-        moved, losses = self.unscaled.update(self._for_training(batch))
-        return replace(self, unscaled=moved), losses
+        """Return the agent after one update, and the losses. This agent and the batch are not changed."""
+        updated, losses = self.unscaled.update(self._for_training(batch))
+        return replace(self, unscaled=updated), losses
 
     def diagnostics(self, batch: Batch, key: Key) -> Metrics:
         return self.unscaled.diagnostics(self._for_training(batch), key)
@@ -46,9 +46,12 @@ class ScaledAgent:
         return replace(self, unscaled=self.unscaled.replace(**changes))
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "unscaled":  # as copy asks before the fields are set
+        if name.startswith("_") or name == "unscaled":  # `copy` asks for these before the fields are set.
             raise AttributeError(name)
         return getattr(self.unscaled, name)
 
     def __repr__(self) -> str:
-        return f"<{type(self.unscaled).__name__} agent{', for acting only' if self.lacks else ''}>"
+        name = type(self.unscaled).__name__
+        if self.lacks:
+            return f"<{name} agent, for acting only>"
+        return f"<{name} agent>"
