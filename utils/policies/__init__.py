@@ -1,1 +1,1 @@
-"""A trained agent in use: scored, exported, or loaded from a run."""
+"""Loads a trained agent from a run, scores it, and exports it."""

@@ -1,4 +1,4 @@
-"""Whether a stored policy fits the environment where it is now to act."""
+"""Checks that a stored policy fits the environment in which it is about to act."""
 
 import contextlib
 from collections.abc import Mapping
@@ -16,7 +16,10 @@ from utils.storage.run_records import mujoco_versions
 
 
 def in_place_of_own(record: Mapping[str, Any], other: Task, env_kwargs: str | None = None) -> Task:
-    """Another task, taken as the run took its own."""
+    """Return the task `other`, with the setup of the run's own task.
+
+    Unless `env_kwargs` is given, the run's own are kept if both tasks use the same dataset, and dropped otherwise.
+    """
     own = stored_task(record)
     if env_kwargs is None:
         env_kwargs = own.setup.env_kwargs if other.data_name == own.data_name else ""
@@ -24,10 +27,11 @@ def in_place_of_own(record: Mapping[str, Any], other: Task, env_kwargs: str | No
 
 
 def check_fit(record: dict[str, Any], task: Task) -> list[str]:
-    """Raises if the policy can't act there, and returns any warnings."""
+    """Raise a `UserError` if the run's policy can't act in the task. Otherwise return any warnings for the user."""
     spaces = stored_spaces(record["data"])
     warnings = [physics_warning(mujoco_versions(record))] if task.domain else []
-    if not (task.domain and task.name == record["config"]["env"]):
+    is_own_ogbench_task = task.domain and task.name == record["config"]["env"]
+    if not is_own_ogbench_task:
         with contextlib.closing(Environment(task, record["config"]["sparse"])) as env:
             if env.spaces != spaces:
                 raise UserError(
@@ -40,4 +44,4 @@ def check_fit(record: dict[str, Any], task: Task) -> list[str]:
                 f"Warning: the action bounds of {task.name} are {show(env.own_spaces.bounds)}, and this policy's "
                 f"{show(spaces.bounds)}. It keeps its own units, clipped to the environment's bounds."
             )
-    return list(filter(None, warnings))
+    return [warning for warning in warnings if warning]

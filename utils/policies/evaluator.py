@@ -1,4 +1,4 @@
-"""Scoring a policy: episodes side by side in workers, with one batched policy call a chunk."""
+"""Scores a policy. Worker processes run the episodes in parallel, and one batched call chooses all their actions."""
 
 import contextlib
 import threading
@@ -27,17 +27,20 @@ from utils.storage.csv_logs import describe_score as describe_score
 
 
 class NonFiniteActions(Exception):
-    pass
+    """The policy chose an action that is NaN or infinite."""
 
 
 @dataclass
 class Evaluation:
+    """The result of one evaluation: the metrics, averaged over its episodes, and the paths of its videos."""
+
     metrics: dict[str, float]
     videos: list[Path]
 
 
 @jax.jit
 def choose_actions(agent: Agent, observations: Array, key: Array, step: Array, chunk: Array) -> Array:
+    """Return a chunk of actions for each observation. The noise depends only on `key`, `step` and `chunk`."""
     return agent.sample_actions(observations, key_for(key, "evaluation", step, chunk))
 
 
@@ -47,7 +50,10 @@ def _predict_value(agent: Agent, observations: Array, actions: Array) -> Array:
 
 
 class Evaluator:
-    """Every evaluation has the same starts. Row i of the batch is always episode i, so workers change no result."""
+    """Scores agents on one task. Every evaluation starts its episodes from the same states.
+
+    Row i of the policy's batch always belongs to episode i, so the number of workers changes no result.
+    """
 
     def __init__(
         self,
@@ -66,9 +72,10 @@ class Evaluator:
         self._pool: EpisodePool | None = None
         self._camera = open_camera(task) if videos else None
         self._closed = False
-        self._changing_workers = threading.Lock()  # `close` comes from another thread than `evaluate`
+        self._changing_workers = threading.Lock()  # `close` and `evaluate` are called from different threads.
 
     def evaluate(self, agent: Agent, step: int, video_folder: Path) -> Evaluation:
+        """Run the episodes, and write any videos. If a worker dies, the evaluation starts again, once."""
         try:
             return self._evaluate(agent, step, video_folder)
         except WorkerDied as error:
@@ -85,16 +92,23 @@ class Evaluator:
         videos = [video_folder / f"step{step}-episode{episode}.mp4" for episode in range(self._videos)]
         for episode, path in enumerate(videos):
             with self._while_open():
-                camera = self._camera = self._camera or open_camera(self._task)
+                if not self._camera:
+                    self._camera = open_camera(self._task)
+                camera = self._camera
             camera.call("film", self._starts[episode], np.array(actions[episode]), path, self._frame_skip)
         return Evaluation(metrics | {"time/evaluation": time.perf_counter() - started}, videos)
 
     def _run_episodes(self, agent: Agent, step: int) -> tuple[dict[str, float], list[list[np.ndarray]]]:
+        """Return the metrics, and the actions of each episode. Actions are kept only for the episodes to be filmed."""
         with self._while_open():
-            pool = self._pool = self._pool or EpisodePool(self._task, self._sparse, self._workers)
+            if not self._pool:
+                self._pool = EpisodePool(self._task, self._sparse, self._workers)
+            pool = self._pool
         rewards: list[list[float]] = [[] for _ in self._starts]
-        taken: list[list[np.ndarray]] = [[] for _ in self._starts]
-        predicted, key = np.zeros(len(self._starts), np.float32), jax.random.PRNGKey(self._seed)
+        actions_taken: list[list[np.ndarray]] = [[] for _ in self._starts]
+        has_critic = "critic" in agent.params
+        predicted_q = np.zeros(len(self._starts), np.float32)
+        key = jax.random.PRNGKey(self._seed)
         observations = np.zeros((len(self._starts), agent.shapes.observation_dim), np.float32)
         states: dict[int, EpisodeState] = {}
         for wave in pool.waves(len(self._starts)):
@@ -105,26 +119,36 @@ class Evaluator:
                 actions = np.asarray(choose_actions(agent, observations, key, np.int32(step), np.int32(chunk)))
                 if not np.isfinite(actions[running]).all():
                     raise NonFiniteActions
-                if chunk == 0 and "critic" in agent.params:
-                    predicted[running] = np.asarray(_predict_value(agent, observations, actions))[running]
+                if chunk == 0 and has_critic:
+                    predicted_q[running] = np.asarray(_predict_value(agent, observations, actions))[running]
                 chunks = actions.reshape(len(actions), agent.shapes.chunk_length, -1)
                 for episode, state in pool.step({episode: chunks[episode] for episode in running}).items():
                     states[episode] = state
                     rewards[episode] += state.rewards
-                    taken[episode] += list(chunks[episode, : len(state.rewards)]) if episode < self._videos else []
+                    if episode < self._videos:
+                        actions_taken[episode] += list(chunks[episode, : len(state.rewards)])
                 chunk += 1
         successes = [states[episode].success for episode in self._starts]
-        per_episode: dict[str, Any] = {} if set(successes) == {None} else {"success": [x or 0.0 for x in successes]}
-        per_episode |= {
-            "return": [self._task.setup.own_return(sum(episode), len(episode)) for episode in rewards],
-            "length": [len(episode) for episode in rewards],
-            "discounted_return": [np.dot(x, agent.config.discount ** np.arange(len(x))) for x in rewards],
-        }
-        per_episode |= {"predicted_q": predicted} if "critic" in agent.params else {}
-        return {name: float(np.mean(values)) for name, values in per_episode.items()}, taken
+        metrics = self._mean_scores(successes, rewards, agent.config.discount)
+        if has_critic:
+            metrics["predicted_q"] = float(np.mean(predicted_q))
+        return metrics, actions_taken
+
+    def _mean_scores(
+        self, successes: list[float | None], rewards: list[list[float]], discount: float
+    ) -> dict[str, float]:
+        """Return the mean of each score over the episodes. Success is left out if the environment never reports it."""
+        scores: dict[str, Any] = {}
+        if set(successes) != {None}:
+            scores["success"] = [success or 0.0 for success in successes]
+        scores["return"] = [self._task.setup.own_return(sum(episode), len(episode)) for episode in rewards]
+        scores["length"] = [len(episode) for episode in rewards]
+        scores["discounted_return"] = [np.dot(episode, discount ** np.arange(len(episode))) for episode in rewards]
+        return {name: float(np.mean(values)) for name, values in scores.items()}
 
     @contextlib.contextmanager
     def _while_open(self) -> Iterator[None]:
+        """Hold the lock while workers start, so that none can start after `close`."""
         with self._changing_workers:
             if self._closed:
                 raise WorkerDied("The evaluator is closed.")
@@ -144,7 +168,7 @@ class Evaluator:
 
 
 def run_episode(env: Environment, agent: Agent, seed: int) -> dict[str, np.ndarray]:
-    """In this process, with all of its steps. Actions are in [-1, 1]."""
+    """Run one episode in this process, and return the record of all its steps. The actions are in [-1, 1]."""
     observations, key = [env.reset(seed)], jax.random.PRNGKey(seed)
     actions: list[np.ndarray] = []
     steps: list[Step] = []
@@ -159,7 +183,8 @@ def run_episode(env: Environment, agent: Agent, seed: int) -> dict[str, np.ndarr
             observations.append(steps[-1].observation)
             if steps[-1].done:
                 break
-    columns: dict[str, Any] = {"observations": observations, "actions": actions, "rewards": [x.reward for x in steps]}
+    rewards = [step.reward for step in steps]
+    columns: dict[str, Any] = {"observations": observations, "actions": actions, "rewards": rewards}
     if any(step.success is not None for step in steps):
         columns["success"] = [step.success or 0.0 for step in steps]
     return {name: np.array(column) for name, column in columns.items()}

@@ -1,4 +1,4 @@
-"""An agent as something that only acts: a snapshot to evaluate, and a file for other programs."""
+"""Makes copies of an agent that only need to act: a snapshot to evaluate, and a file for other programs."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from utils.storage.checkpoints import Tree, named_arrays
 
 @jax.jit
 def snapshot(tree: Tree) -> Tree:
-    """A copy on the device, which outlives the training call that the original is donated to."""
+    """Return a copy on the device. The copy stays valid after the original is donated to a training call."""
     return jax.tree.map(jnp.copy, tree)
 
 
@@ -20,19 +20,23 @@ def without_optimiser(agent: Agent) -> Agent:
 
 
 def unused_targets(agent: Agent) -> set[str]:
-    """The names of the target arrays that acting doesn't read, found by tracing it."""
+    """Return the names of the target arrays that acting doesn't read. They are found by tracing the sampler."""
     agent = without_optimiser(agent)
     observations = jax.ShapeDtypeStruct((1, agent.shapes.observation_dim), jnp.float32)
     try:
         used = jax.export.export(type(agent).sample_actions)(agent, observations, agent.key).module_kept_var_idx
-    except (NotImplementedError, ValueError):  # it calls back to the host, as jax.debug.print does
+    except (NotImplementedError, ValueError):  # The sampler calls back to the host, as jax.debug.print does.
         return set()
     names = enumerate(named_arrays("agent", agent))
     return {name for index, name in names if index not in used and name.startswith("agent/targets/")}
 
 
 def export_policy(agent: Agent, spaces: Spaces) -> bytes:
-    """policy(observations [B, D], key uint32[2]) → actions [B, H, action_dim] in the environment's units."""
+    """Return the agent's policy as a serialised JAX function, whose actions are in the environment's units.
+
+    The function is policy(observations [B, D], key uint32[2]) → actions [B, H, action_dim], where B is the size of the
+    batch, D the size of an observation, and H the length of a chunk.
+    """
 
     def policy(observations: Array, key: Array) -> Array:
         chunks = agent.sample_actions(observations, key).reshape(-1, agent.shapes.chunk_length, spaces.action_dim)

@@ -1,4 +1,4 @@
-"""A run folder's policy, rebuilt from its own copy of the agent's code."""
+"""Loads the policy in a run folder, using the run's own copy of the agent's code."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,13 +12,15 @@ from envs.host.errors import UserError
 from envs.host.values import read_value
 from envs.simulators.environment import Spaces
 from utils.policies.export import without_optimiser
-from utils.settings.agent_file import load_stored_agent
+from utils.settings.agent_file import AgentFile, load_stored_agent
 from utils.settings.task_setup import stored_spaces
 from utils.storage.checkpoints import CheckpointFolder, named_arrays, read_checkpoint
 from utils.storage.run_records import read_record
 
 
 class StoredPolicy(NamedTuple):
+    """The agent of a checkpoint, with its step, the environment's spaces and the run's config."""
+
     agent: Agent
     step: int
     spaces: Spaces
@@ -26,42 +28,57 @@ class StoredPolicy(NamedTuple):
 
 
 def load_policy(folder: Path, which: str = "last") -> StoredPolicy:
-    """The agent is whole, unless the run kept only its parameters. Then its `opt_states` are empty."""
-    record, shelf = read_record(folder), CheckpointFolder(folder)
+    """Return the policy of a run's checkpoint. `which` is a step, or "offline", or "last".
+
+    The agent can go on training, unless the run kept only its parameters. In that case its `opt_states` are empty.
+    """
+    record, checkpoints = read_record(folder), CheckpointFolder(folder)
     config = record["config"]
-    steps = [step for step in shelf.steps() if step >= 0]  # before that there is only a flow
+    steps = [step for step in checkpoints.steps() if step >= 0]  # Negative steps pre-train, and hold only a flow.
     if not steps:
         raise UserError(f"{folder} holds no checkpoint. It may be too early, or it finished with --keep=none.")
-    named = {"last": steps[-1], "offline": config["offline_steps"]}
-    step = named[which] if which in named else read_value("step", which, int)
+    named_steps = {"last": steps[-1], "offline": config["offline_steps"]}
+    step = named_steps[which] if which in named_steps else read_value("step", which, int)
     if step not in steps:
         raise UserError(f"{folder} has no checkpoint of step {step}. Choose --step from {', '.join(map(str, steps))}.")
 
-    # --resume can change the code and the keys. Each checkpoint goes with those that made it.
-    era = next((era for era in record["earlier_agents"] if step <= era["until"]), None)
-    era = era or {"folder": "agents", "file": record["agent"]["file"], "keys": config["agent"]}
-    package = folder / era["folder"]
-    if not (package / era["file"]).is_file():
-        raise UserError(f"{package / era['file']} is missing. Copy the whole run folder, with its agents/.")
-    file = load_stored_agent(package, package / era["file"])
-    keys = file.config_class(**{key: read_value(key, value, file.key_kinds[key]) for key, value in era["keys"].items()})
+    file, keys = _code_and_keys_at(step, folder, record)
     spaces = stored_spaces(record["data"])
     shapes = Shapes(spaces.observation_dim, spaces.action_dim, config["horizon_length"])
-    checkpoint = read_checkpoint(shelf.path(step))
+    checkpoint = read_checkpoint(checkpoints.path(step))
     stored = checkpoint.arrays
-    standardiser = {name: x for name in ("mean", "std") if (x := stored.get(f"agent/standardiser/{name}")) is not None}
+    standardiser = {}
+    for name in ("mean", "std"):
+        if f"agent/standardiser/{name}" in stored:
+            standardiser[name] = stored[f"agent/standardiser/{name}"]
     outline = jax.eval_shape(lambda: file.agent_class.create(np.zeros(2, np.uint32), shapes, keys, standardiser))
-    if hasattr(outline, "offline_steps"):  # the first release's agents have none
+    if hasattr(outline, "offline_steps"):  # The first release's agents don't have this field.
         outline = outline.replace(offline_steps=config["offline_steps"])
     if not checkpoint.facts["resumable"]:
         outline = without_optimiser(outline)
-        # The targets that acting doesn't read are gone. NaN, unlike 0, can't pass for a value.
+        # The targets that acting doesn't read were not saved. They become NaN, which can't be mistaken for a value.
         for name, like in named_arrays("agent/targets", outline.targets).items():
             stored.setdefault(name, np.full(like.shape, np.nan, like.dtype))
     return StoredPolicy(checkpoint.restore("agent", outline), step, spaces, config)
 
 
+def _code_and_keys_at(step: int, folder: Path, record: dict[str, Any]) -> tuple[AgentFile, Any]:
+    """Return the agent's file and config that made this step's checkpoint. --resume may have changed them since."""
+    version = {"folder": "agents", "file": record["agent"]["file"], "keys": record["config"]["agent"]}
+    for earlier in record["earlier_agents"]:
+        if step <= earlier["until"]:
+            version = earlier
+            break
+    package = folder / version["folder"]
+    path = package / version["file"]
+    if not path.is_file():
+        raise UserError(f"{path} is missing. Copy the whole run folder, with its agents/.")
+    file = load_stored_agent(package, path)
+    keys = {key: read_value(key, value, file.key_kinds[key]) for key, value in version["keys"].items()}
+    return file, file.config_class(**keys)
+
+
 def with_new_optimiser(agent: Agent) -> Agent:
-    """And with targets that start again from the parameters."""
+    """Return the agent with a fresh optimiser, and with targets reset to its parameters."""
     opt_states = {name: agent.optimizer(name).init(params) for name, params in agent.params.items()}
     return agent.replace(opt_states=opt_states, targets={name: agent.params[name] for name in agent.targets})
