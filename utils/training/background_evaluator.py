@@ -27,10 +27,11 @@ class BackgroundEvaluator:
         self.pending: PendingEvaluation | None = None
 
     def start(self, step: int, agent: Agent) -> None:
+        """Start evaluating the agent as it is at `step`. Collect the previous evaluation first."""
         if self._evaluator:
-            copy = snapshot(without_optimiser(agent))
-            result = in_background(self._evaluator.evaluate, copy, step, self._logger.folder / "videos")
-            self.pending = PendingEvaluation(step, copy, result)
+            agent_copy = snapshot(without_optimiser(agent))
+            result = in_background(self._evaluator.evaluate, agent_copy, step, self._logger.folder / "videos")
+            self.pending = PendingEvaluation(step, agent_copy, result)
 
     def collect(self, stop: StopRequest, wait: bool) -> None:
         """Log the pending evaluation if it has finished. With `wait`, wait until it has."""

@@ -15,7 +15,7 @@ def make_checkpoint(
     """Return a copy of the run's state, which another thread can write while training goes on."""
     online_facts, arrays = online_buffer.state()
     arrays |= named_arrays("agent", snapshot(learner.agent))
-    if pending and pending.step != learner.step:
+    if pending and pending.step != learner.step:  # At the same step, the agent under evaluation is the one above.
         arrays |= named_arrays("pending", pending.agent)
     facts = {
         "step": learner.step,

@@ -36,7 +36,8 @@ class OfflineData:
         self._files = open_files(paths, env, proportion, task)
         self._env, self._sparse, self._horizon = env, sparse, horizon
         self.spaces = self._files[0].spaces
-        self.interval = interval if len(paths) > 1 else 0  # the steps spent on each shard, or 0 to stay on the first
+        # The run spends this many steps on each shard. With 0, it stays on the first.
+        self.interval = interval if len(paths) > 1 else 0
         free_bytes = free_device_memory()
         if free_bytes is not None:
             for file in self._files:
@@ -50,11 +51,12 @@ class OfflineData:
     def describe(self) -> dict[str, Any]:
         """Return what config.json records about the data."""
         first = self._files[0]
+        generated = [file.generated for file in self._files if file.generated]
         return {
             "path": str(first.path if len(self._files) == 1 else first.path.parent),
             "checksum": checksum([file.path for file in self._files]),
             "shards": len(self._files),
-            "generated": next((file.generated for file in self._files if file.generated), None),
+            "generated": generated[0] if generated else None,
             "rewards": first.reward_source,
             "observation_dim": self.spaces.observation_dim,
             "action_low": self.spaces.action_low,
@@ -80,7 +82,11 @@ class OfflineData:
         return [describe_reading(self._files[0].reading), *self._files[0].warnings]
 
     def shard_at(self, step: int) -> int:
-        return (step - 1) // self.interval % len(self._files) if self.interval else 0
+        """Return the index of the shard that this step trains on. After the last shard, the first is used again."""
+        if not self.interval:
+            return 0
+        finished_intervals = (step - 1) // self.interval
+        return finished_intervals % len(self._files)
 
     def buffer_at(self, step: int, stop: StopRequest) -> ReplayBuffer:
         """Return the data for that step's updates, and start loading the next shard in the background."""
@@ -93,6 +99,7 @@ class OfflineData:
         return buffer
 
     def _load(self, index: int) -> Future[ReplayBuffer]:
+        """Return the future of a shard on the device, and start loading the shard if that has not begun."""
         if index not in self._loads:
             self._loads[index] = in_background(lambda: move_to_device(self._read(index), self._capacity, consume=True))
         return self._loads[index]

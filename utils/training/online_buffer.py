@@ -37,13 +37,13 @@ class OnlineBuffer:
         self._needs_reset = True
         self._chunk = np.zeros((0, shapes.action_dim), np.float32)  # the actions that are chosen and not yet taken
         self._recent: list[tuple[float, float | None]] = []  # the return and success of each episode since the last log
-        self._has_warned = False
+        self._has_warned_of_short_episode = False
 
     # Acting
 
     @property
     def needs_actions(self) -> bool:
-        """Whether the last chunk is used up, or was cut short by the end of its episode."""
+        """Return whether the last chunk is used up, or was cut short by the end of its episode."""
         return len(self._chunk) == 0
 
     def observe(self) -> np.ndarray:
@@ -84,7 +84,7 @@ class OnlineBuffer:
 
     @property
     def _row(self) -> int:
-        """The row of the current observation. Each finished episode has one more observation than transitions."""
+        """Return the current observation's row. Each finished episode has one more observation than transitions."""
         return self.size + self._episodes
 
     def _simulator(self) -> Environment:
@@ -95,10 +95,12 @@ class OnlineBuffer:
         return self._simulator().reset(episode_seed(self._seed, "online", self._episodes))
 
     def _note_episode(self, success: float | None) -> None:
+        """Keep the scores of the episode that has just ended, for the next row of the log."""
         rewards = self._data.rewards[self._episode_start : self.size]
-        self._recent.append((self._setup.own_return(float(rewards.sum()), len(rewards)), success))
-        if len(rewards) < self._shapes.horizon and not self._has_warned:
-            self._has_warned = True
+        episode_return = self._setup.own_return(float(rewards.sum()), len(rewards))
+        self._recent.append((episode_return, success))
+        if len(rewards) < self._shapes.horizon and not self._has_warned_of_short_episode:
+            self._has_warned_of_short_episode = True
             say(
                 "Warning: an online episode was shorter than a chunk, so it is never learnt from. See --horizon_length."
             )
@@ -123,6 +125,7 @@ class OnlineBuffer:
     # The copy on the device
 
     def copy_to_device(self) -> ReplayBuffer:
+        """Return a replay buffer on the device that holds all the transitions so far."""
         arrays = {name: jnp.array(getattr(self._data, name)) for name in FIELDS}
         return ReplayBuffer(**arrays, size=jnp.array(np.int32(self.size)))
 
@@ -141,10 +144,10 @@ class OnlineBuffer:
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Return the counters and the arrays for a checkpoint. The arrays are views, as written rows never change."""
         is_mid_episode = self.size > self._episode_start
-        observations = self._row + 1 if is_mid_episode else self._row
+        observation_count = self._row + 1 if is_mid_episode else self._row
         arrays = {}
         for name in FIELDS:
-            length = observations if name == "observations" else self.size
+            length = observation_count if name == "observations" else self.size
             arrays[f"online/{name}"] = getattr(self._data, name)[:length]
         arrays["online/chunk"] = self._chunk
         facts = {
