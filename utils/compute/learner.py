@@ -211,5 +211,7 @@ def _require_finite(losses: dict[str, np.ndarray], steps: np.ndarray) -> None:
     is_finite = np.isfinite(list(losses.values())).all(axis=0)
     if not is_finite.all():
         first = is_finite.argmin()
-        broken = [f"{name} is {values[first]}" for name, values in losses.items() if not np.isfinite(values[first])]
-        raise Diverged(int(steps[first]), ", ".join(broken))
+        broken = [name for name, values in losses.items() if not np.isfinite(values[first])]
+        if len(broken) > 1 and "grad_norm" in broken:
+            broken.remove("grad_norm")  # A broken loss term is the cause, and its gradient only follows from it.
+        raise Diverged(int(steps[first]), ", ".join(f"{name} is {losses[name][first]}" for name in broken))
