@@ -11,7 +11,8 @@ from jax._src.compiler import get_compile_options
 from utils.compute.jax_setup import configure_jax
 configure_jax()
 assert jax.config.jax_compilation_cache_dir
-print(get_compile_options(1, 1).executable_build_options.debug_options.xla_gpu_per_fusion_autotune_cache_dir)
+options = get_compile_options(1, 1)  # It must outlive the views that are read from it.
+print(options.executable_build_options.debug_options.xla_gpu_per_fusion_autotune_cache_dir)
 """
 
 
