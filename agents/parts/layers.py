@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import flax.linen as nn
-import jax.numpy as jnp
 
 from agents.parts.fast_layers import PRODUCTS, Layer, Products, gelu, join, layer_norm, mish, product, run_layers
 from agents.parts.types import Array
