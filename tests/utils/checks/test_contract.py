@@ -72,7 +72,7 @@ def test_one_skipped_target_update_is_a_fault(name, monkeypatch):
 @pytest.mark.parametrize(
     ("draws", "first", "second"),
     [
-        ("jax.random.normal(key)", "split", "normal"),
+        ("0 * jax.random.split(key)[0, 0]", "split", "normal"),  # ReBRAC then draws its target noise from that key
         ("jax.random.normal(self.key)", "normal", "normal"),  # the same noise in every update
         ("jax.random.normal(fold(key, 1)) + jax.random.uniform(fold(key, 1))", "normal", "uniform"),
         ("jax.lax.map(lambda _: jax.random.gumbel(fold(key, 1)), jnp.arange(2)).sum()", "gumbel", "gumbel"),
