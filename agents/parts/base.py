@@ -225,9 +225,16 @@ class Agent(struct.PyTreeNode):
         actions = jnp.stack([batch.actions, self.choose(self.params, batch.observations, policy_key)])
         qs = self.critic(self.params)(batch.observations, actions)
         means, spreads = qs.mean(axis=0), qs.std(axis=0)
-        per_window = {"q/data": means[0], "q/spread": spreads[0], "q/policy_gap": means[1] - means[0]}
+        gaps = means[1] - means[0]
+
+        def average(per_window: Array) -> Scalar:
+            return (batch.valid * per_window).sum() / jnp.maximum(batch.valid.sum(), 1)
+
         return notes | {
-            name: (batch.valid * x).sum() / jnp.maximum(batch.valid.sum(), 1) for name, x in per_window.items()
+            "q/data": average(means[0]),
+            "q/spread": average(spreads[0]),
+            "q/policy_gap": average(gaps),
+            "q/relative_gap": average(gaps) / jnp.maximum(jnp.sqrt(average(jnp.square(gaps))), 1e-12),
         }
 
     def predict_value(self, observations: Array, actions: Array) -> Array:

@@ -160,10 +160,12 @@ def test_diagnostics_describe_the_critic():
     at_data, at_policy = (
         exact.q(exact.fixed, exact.s, a)[:, exact.w > 0] for a in (exact.a, exact.act(exact.s, exact.fixed))
     )
+    gaps = (at_policy - at_data).mean(0)
     expected = {
         "q/data": at_data.mean(),
         "q/spread": at_data.std(0).mean(),
-        "q/policy_gap": (at_policy - at_data).mean(),
+        "q/policy_gap": gaps.mean(),
+        "q/relative_gap": gaps.mean() / np.sqrt(np.square(gaps).mean()),
     }
     assert jax.device_get(found) == pytest.approx(expected, rel=1e-3)
 
