@@ -17,6 +17,16 @@ PAPER_DOMAINS = (
     "cube-quadruple-play",
 )
 
+# The paper also trains on these datasets, in its study of data quality, with the matching domain's tuned values.
+QUALITY_DOMAINS = (
+    "cube-double-noisy",
+    "cube-triple-noisy",
+    "scene-noisy",
+    "puzzle-3x3-noisy",
+    "antmaze-large-stitch",
+    "humanoidmaze-medium-stitch",
+)
+
 # A simulator that the paper did not tune on borrows from the nearest domain that it did. Each key is the start of a
 # simulator's name, and the first match counts.
 _NEAREST = {
@@ -29,6 +39,11 @@ _NEAREST = {
     "pointmaze-giant": "antmaze-giant-navigate",
     "pointmaze": "antmaze-large-navigate",
 }
+
+
+def is_in_paper(domain: str) -> bool:
+    """Return whether the paper has results on this domain. Elsewhere a run has no protocol to depart from."""
+    return domain in PAPER_DOMAINS or domain in QUALITY_DOMAINS
 
 
 def tuned_domain(task: Task) -> str | None:

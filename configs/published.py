@@ -1,11 +1,14 @@
-"""The main table of "Q-learning with Adjoint Matching" (Qiyang Li and Sergey Levine, ICLR 2026).
+"""Published scores of "Q-learning with Adjoint Matching" (Qiyang Li and Sergey Levine, ICLR 2026).
 
 The scores are the authors' measurements, made with their code.
 """
 
+from typing import NamedTuple
+
 from configs.domains import PAPER_DOMAINS
 
 OFFLINE_STEPS = 1_000_000
+PAPER_EVAL_EPISODES = 50
 ONLINE_ONLY = ("rlpd",)  # In the authors' curves, every step of these agents is online.
 ALL = "all"  # Stands in for a domain's name, for the score over all 50 tasks.
 
@@ -41,6 +44,37 @@ def _read_scores() -> dict[tuple[str, str], tuple[float, ...]]:
 
 
 SCORES = _read_scores()  # Maps (agent, domain) to (mean, low, high).
+
+
+class SeedRange(NamedTuple):
+    """The success rates of the authors' 12 seeds at one point of their curves, in percent."""
+
+    mean: int
+    least: int
+    most: int
+
+
+# The authors' curves start at this step. On this task, their agents already differ widely there.
+FIRST_POINT_ENV, FIRST_POINT_STEP = "scene-play-singletask-task2-v0", 50_000
+FIRST_POINT = {
+    "rebrac": SeedRange(64, 30, 84),
+    "fbrac": SeedRange(4, 2, 10),
+    "bam": SeedRange(88, 70, 96),
+    "fql": SeedRange(10, 2, 18),
+    "fawac": SeedRange(1, 0, 2),
+    "cgql": SeedRange(8, 0, 28),
+    "cgql_mse": SeedRange(75, 42, 90),
+    "cgql_linex": SeedRange(89, 80, 96),
+    "dac": SeedRange(77, 44, 94),
+    "qsm": SeedRange(2, 0, 6),
+    "dsrl": SeedRange(38, 16, 76),
+    "fedit": SeedRange(77, 56, 92),
+    "ifql": SeedRange(90, 84, 96),
+    "qam": SeedRange(80, 52, 96),
+    "qam_fql": SeedRange(91, 84, 98),
+    "qam_edit": SeedRange(80, 64, 92),
+    "rlpd": SeedRange(96, 84, 100),
+}
 
 # These agents follow the paper where it differs from the code that made the scores. Reports print each as a note.
 CODE_DIFFERENCES = {

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
-from configs.domains import PAPER_DOMAINS
+from configs.domains import PAPER_DOMAINS, QUALITY_DOMAINS
 from configs.tuned import GRIDS, LATER_AGENTS, PAPER_AGENTS
 
 Flags = dict[str, Any]
@@ -58,14 +58,7 @@ STUDIES = {
     "sensitivity": Study(("qam_edit",), PAPER_DOMAINS, seeds=PAPER_SEEDS, variants=_sensitivity),
     "quality": Study(
         ("qam_edit", "bam", "dsrl", "fedit", "fql", "qsm", "rebrac"),
-        (
-            "cube-double-noisy",
-            "cube-triple-noisy",
-            "scene-noisy",
-            "puzzle-3x3-noisy",
-            "antmaze-large-stitch",
-            "humanoidmaze-medium-stitch",
-        ),
+        QUALITY_DOMAINS,
         (1, 2, 3, 4, 5),
         PAPER_SEEDS,
     ),

@@ -15,15 +15,17 @@ from envs.host.files import write_text
 from envs.host.progress import say
 from envs.host.text_files import as_text
 from envs.host.values import reader
+from utils.reports.best_values import best_values
 from utils.reports.comparisons import Comparison
 from utils.reports.curves import plot_curves, with_column
 from utils.reports.figures import COLUMN, PAGE
-from utils.reports.formats import FORMATS, as_page, csv_text
+from utils.reports.first_point import first_point_table, runs_at_first_point
+from utils.reports.formats import FORMATS, as_csv, as_page, csv_text
 from utils.reports.results import Result, read_results, with_diverged_counted
 from utils.reports.rows import Row, make_rows
 from utils.reports.selection import select, split_names
 from utils.reports.statistics import STATISTICS
-from utils.reports.tables import Table, add_published, best_values, make_table
+from utils.reports.tables import Table, add_published, make_table
 from utils.runs.plots import figure_path, save_figure, to_png
 
 PHASES = ("offline", "online")
@@ -68,7 +70,12 @@ def make_parser() -> Parser:
         default="mean",
         help="combine runs by their mean (the default), or by their interquartile mean (iqm)",
     )
-    parser.add_argument("--against-paper", "--against_paper", action="store_true", help="add the published scores")
+    parser.add_argument(
+        "--against-paper",
+        "--against_paper",
+        action="store_true",
+        help="add the published scores, and judge any run that has reached step 50,000 of scene-play task 2",
+    )
     parser.add_argument(
         "--best", action="store_true", help="print a tuning sweep's best values, as a CSV file for a sweep's --values"
     )
@@ -108,6 +115,13 @@ def make_parser() -> Parser:
         help=f"each figure's width: column ({COLUMN} inches), page ({PAGE} inches), or a number of inches",
     )
     figures.add_argument("--column", help="a column of train.csv or eval.csv for --curves to draw instead of the score")
+    figures.add_argument(
+        "--paper_curves",
+        "--paper-curves",
+        type=Path,
+        metavar="FILE",
+        help="a CSV file of the authors' curves, whose range of seeds is drawn behind each of your curves",
+    )
     figures.add_argument("--key", default="", help="the config key on the x axis of --sensitivity")
     return parser
 
@@ -126,10 +140,16 @@ def table_of(
     `against_paper` adds the published scores, but only to the offline table by domain, since the paper has no other.
     """
     rows = rows_of(results, phase, options)
-    table = make_table(rows, phase, by, options.statistic if options else "mean")
-    if against_paper and phase == "offline" and by == "domain":
+    statistic = options.statistic if options else "mean"
+    table = make_table(rows, phase, by, statistic)
+    if against_paper and (phase, by, statistic) == ("offline", "domain", "mean"):
         add_published(table, rows)
     return table
+
+
+def _authors(options: argparse.Namespace) -> list[Result]:
+    """Return the runs in the file that --paper_curves names, or none if it is not given."""
+    return read_results([options.paper_curves], None, []) if options.paper_curves else []
 
 
 def write_page(results: list[Result], options: argparse.Namespace, notes: list[str]) -> None:
@@ -142,7 +162,9 @@ def write_page(results: list[Result], options: argparse.Namespace, notes: list[s
             table = table_of(results, phase, by, options.against_paper, options)
             if table.rows:
                 tables.append(table)
-    curves = to_png(plot_curves(rows_of(results, "online", options), options.by), dpi=200)
+    if options.against_paper and runs_at_first_point(results):
+        tables.append(first_point_table(rows_of(results, "offline", options)))
+    curves = to_png(plot_curves(rows_of(results, "online", options), options.by, authors=_authors(options)), dpi=200)
     page_notes = list(notes)  # The notes on best values belong on the page, and not in the caller's list.
     best = [BEST_COLUMNS, *best_values(results, options.phase, page_notes)]
     write_text(options.html, as_page(tables, curves, best, page_notes))
@@ -154,7 +176,7 @@ def write_figures(results: list[Result], options: argparse.Namespace, notes: lis
         rows = rows_of(results, "online", options)
         if options.column:
             rows = with_column(rows, options.column)
-        save_figure(plot_curves(rows, options.by, options.width), options.curves)
+        save_figure(plot_curves(rows, options.by, options.width, _authors(options)), options.curves)
     if not any(getattr(options, name) for name in FIGURES if name != "curves"):
         return
     comparison = Comparison(rows_of(results, options.phase, options), options.phase, options.statistic, options.width)
@@ -172,11 +194,8 @@ def write_figures(results: list[Result], options: argparse.Namespace, notes: lis
 
 def check(options: argparse.Namespace) -> None:
     """Raise UserError if the options contradict each other, or if one lacks another that it needs."""
-    if options.against_paper and (options.phase, options.by, options.statistic) != ("offline", "domain", "mean"):
-        raise UserError(
-            "--against-paper needs the paper's kind of table, which has the mean on each domain after the offline "
-            "phase. Drop --phase, --by and --statistic."
-        )
+    if options.paper_curves and (options.column or not (options.curves or options.html)):
+        raise UserError("--paper_curves draws behind curves of the score. Give --curves or --html, and no --column.")
     if options.best and options.statistic != "mean":
         raise UserError("--best chooses by the mean, as the paper does. Drop --statistic.")
     if bool(options.key) != bool(options.sensitivity):
@@ -195,15 +214,31 @@ def _print_best_values(results: list[Result], options: argparse.Namespace, notes
     _print_to_stderr(notes)
 
 
-def _print_table(results: list[Result], options: argparse.Namespace, notes: list[str]) -> None:
+def _require_published_scores(results: list[Result], options: argparse.Namespace) -> None:
+    """Raise UserError if --against-paper would have nothing to add to the table that the options ask for."""
+    is_papers_table = (options.phase, options.by, options.statistic) == ("offline", "domain", "mean")
+    if not is_papers_table and not runs_at_first_point(results):
+        raise UserError(
+            "--against-paper knows the mean on each domain after the offline phase, and step 50,000 of scene-play task "
+            "2, which none of these runs has. Drop --phase, --by and --statistic, or draw --paper_curves."
+        )
+
+
+def _print_tables(results: list[Result], options: argparse.Namespace, notes: list[str]) -> None:
     table = table_of(results, options.phase, options.by, options.against_paper, options)
-    if not table.rows:
+    table.notes += notes
+    tables = [table]
+    if options.against_paper:
+        tables.append(first_point_table(rows_of(results, "offline", options)))
+    if not any(table.rows for table in tables):
         other_phase = "online" if options.phase == "offline" else "offline"
         raise UserError(f"None of these runs has an {options.phase} phase. Use --phase={other_phase}.")
-    table.notes += notes
-    print(FORMATS[options.format](table))
     if options.format == "csv":
-        _print_to_stderr(table.notes)
+        # One CSV file has one header, so a table with other columns gives only its notes.
+        print(as_csv(*(other for other in tables if other.by == table.by)))
+        _print_to_stderr([note for table in tables for note in table.notes])
+    else:
+        print("\n\n".join(FORMATS[options.format](table) for table in tables if table.rows))
 
 
 def _print_to_stderr(notes: list[str]) -> None:
@@ -220,13 +255,15 @@ def main(argv: Sequence[str]) -> None:
     results = read_results(options.paths, options.offline_steps, notes)
     if not options.drop_diverged:
         results = with_diverged_counted(results)
+    if options.against_paper:
+        _require_published_scores(results, options)
     if options.html:
         write_page(results, options, notes)
     write_figures(results, options, notes)
     if options.best:
         _print_best_values(results, options, notes)
     else:
-        _print_table(results, options, notes)
+        _print_tables(results, options, notes)
 
 
 if __name__ == "__main__":

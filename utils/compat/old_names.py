@@ -109,6 +109,7 @@ MOVED_NAMES = {
     },
     "utils.reports.statistics": {"Estimate": "ValueWithInterval"},
     "utils.reports.style": {"Line": "LineStyle"},
+    "utils.reports.tables": {"best_values": "utils.reports.best_values:best_values"},
     "utils.runs.agent_factory": {"Starts": "AgentFactory"},
     "utils.runs.checkpoint_saver": {
         "Saver": "CheckpointSaver",

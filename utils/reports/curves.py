@@ -1,5 +1,6 @@
 """Draws learning curves, with a panel for each domain or task, and a band for each curve's 95% interval."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -18,10 +19,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 BAND_RESAMPLES = 1000  # A picture needs fewer bootstrap resamples than a table does.
+_AUTHORS = "the authors' seeds, least to most"
 
 
-def plot_curves(rows: list[Row], by: str, width: float | None = None) -> "Figure":
-    """Return a figure of each row's mean score against the step. `by` is "domain", "task" or "all"."""
+def plot_curves(rows: list[Row], by: str, width: float | None = None, authors: Sequence[Result] = ()) -> "Figure":
+    """Return a figure of each row's mean score against the step. `by` is "domain", "task" or "all".
+
+    `authors` are published runs. The range of their seeds is drawn behind each curve of the same agent and tasks.
+    """
     all_runs = [run for row in rows for run in row.runs]
     panels = panels_of(all_runs, by)
     figure, axes = printed_figure(list(panels), width, most=5 if by == "task" else 4)
@@ -37,18 +42,59 @@ def plot_curves(rows: list[Row], by: str, width: float | None = None) -> "Figure
             # An agent with no offline phase is drawn from where the others' online phase starts.
             shift = min(online_starts) if len(online_starts) == 1 and not runs[0].ends["offline"] else 0
             handles[row.label] = _draw_curve(axis, row, runs, shift, line_style(row, rows))
+            published = published_range(runs, authors)
+            if published and not row.faded:
+                shading[_AUTHORS] = _draw_published_range(axis, row, published, shift)
         axis.margins(x=0.02)
         for step in online_starts:
             shading["offline phase"] = axis.axvspan(0, step, color="black", alpha=0.05, linewidth=0, zorder=0)
         if all(run.metric == "success" for run in all_runs if run.env in envs):
             axis.set(ylim=(-0.02, 1.02), yticks=(0, 0.5, 1))
         count_in_thousands(axis, 4)
+    if authors and _AUTHORS not in shading:
+        raise UserError("--paper_curves has no score for these agents, tasks and steps. Check the file, or drop it.")
     metrics = dict.fromkeys(run.metric for run in all_runs)
     label_axes(axes, "step", " or ".join(metrics))
     handles_in_row_order = {row.label: handles[row.label] for row in rows if row.label in handles}
     add_legend(figure, handles_in_row_order | shading)
     add_caveats(figure, all_runs)
     return figure
+
+
+def published_range(runs: list[Result], authors: Sequence[Result]) -> dict[int, tuple[float, float]]:
+    """Return the least and the most of the authors' seeds, at each step that compares with `runs`.
+
+    A seed's score is its mean over the tasks of `runs`. The result is empty if the authors lack any of those tasks.
+    """
+    envs = {run.env for run in runs}
+    matching = [run for run in authors if run.tuned_as == runs[0].tuned_as and run.env in envs]
+    seeds = [seed for seed in grouped(matching, lambda run: run.seed).values() if {run.env for run in seed} == envs]
+    if not seeds:
+        return {}
+    last_step = max(step for run in runs for step in (0, *run.scores))
+    offline_ends = {runs[0].ends["offline"], seeds[0][0].ends["offline"]}
+    if len(offline_ends) > 1:  # Once only one side is fine-tuning, the same step no longer means the same training.
+        last_step = min(last_step, *offline_ends)
+    ranges = {}
+    for step in sorted({step for seed in seeds for step in seed[0].scores if step <= last_step}):
+        complete = [seed for seed in seeds if all(step in run.scores for run in seed)]
+        means = [float(np.mean([run.scores[step] for run in seed])) for seed in complete]
+        if means:
+            ranges[step] = min(means), max(means)
+    return ranges
+
+
+def _draw_published_range(axis: Any, row: Row, ranges: dict[int, tuple[float, float]], shift: int) -> Any:
+    """Hatch the authors' range in the row's colour, and return a sample of the hatching for the legend."""
+    from matplotlib.patches import Patch
+
+    steps = np.add(list(ranges), shift)
+    least, most = np.transpose(list(ranges.values()))
+    if len(steps) == 1:  # A band at one step would have no width.
+        steps = steps * np.array([0.98, 1.02])
+    style: dict[str, Any] = {"facecolor": "none", "hatch": "/////", "linewidth": 0.3}
+    axis.fill_between(steps, least, most, edgecolor=row.line.colour, alpha=0.35, zorder=1, **style)
+    return Patch(edgecolor="0.4", **style)
 
 
 def with_column(rows: list[Row], column: str) -> list[Row]:

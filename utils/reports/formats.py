@@ -179,19 +179,25 @@ def _csv_number(value: float, is_return: bool) -> str:
     return f"{value:g}"
 
 
-def as_csv(table: Table) -> str:
-    """Return the table as CSV text, with a line for each cell. The title and the notes are left out."""
+def as_csv(table: Table, *more_tables: Table) -> str:
+    """Return the tables as CSV text, with one header and then a line for each cell. Titles and notes are left out."""
     lines = [["agent", table.by, "success", "low", "high"]]
-    for label, cells in table.rows.items():
-        for column in table.columns:
-            if column in cells:
-                cell = cells[column]
-                numbers = [_csv_number(value, cell.is_return) for value in (cell.mean, cell.low, cell.high)]
-                lines.append([as_text(label), as_text(column), *numbers])
+    for each in (table, *more_tables):
+        for label, cells in each.rows.items():
+            for column in each.columns:
+                if column in cells:
+                    cell = cells[column]
+                    numbers = [_csv_number(value, cell.is_return) for value in (cell.mean, cell.low, cell.high)]
+                    lines.append([as_text(label), as_text(column), *numbers])
     return csv_text(lines)
 
 
-FORMATS = {"text": as_terminal, "markdown": as_markdown, "latex": as_latex, "csv": as_csv}
+FORMATS: dict[str, Callable[[Table], str]] = {
+    "text": as_terminal,
+    "markdown": as_markdown,
+    "latex": as_latex,
+    "csv": as_csv,
+}
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; margin: 2em auto; max-width: 90em; padding: 0 1em; color: #222; }
@@ -225,7 +231,7 @@ def as_page(tables: list[Table], curves: bytes, best: Sequence[Sequence[str]], n
     parts = ["<h1>QAM report</h1>", _html_notes(notes)]
     for table in tables:
         grid = _html_grid(_grid(table, html.escape, "{} <small>{}</small>".format)) + _html_notes(table.notes)
-        if table.by == "task":
+        if table.by == "task" and len(table.columns) > 1:
             parts.append(f"<details><summary>By task</summary>{grid}</details>")
         else:
             parts.append(f"<h2>{table.title}</h2>{grid}")

@@ -187,10 +187,13 @@ def _varying_within_a_domain(runs: list[Result]) -> set[str]:
     return names
 
 
-def shared_departures(runs: list[Result]) -> list[str]:
-    """Return, as `key=value`, each setting in which all of the runs depart from the paper with the same value."""
+def shared_departures(runs: list[Result], among: set[str] | None = None) -> list[str]:
+    """Return, as `key=value`, each setting in which all of the runs depart from the paper with the same value.
+
+    If `among` is given, no other settings are considered.
+    """
     shared = []
-    for name in sorted(runs[0].paper):
+    for name in sorted(runs[0].paper.keys() if among is None else runs[0].paper.keys() & among):
         departure = _by_departure(runs[0], name)
         if all(_by_departure(run, name) == departure for run in runs):
             shared.append(departure.text if departure else "")

@@ -1,4 +1,4 @@
-"""Makes a table of scores like the paper's, with notes on what it leaves out, and finds a sweep's best values."""
+"""Makes a table of scores like the paper's, with notes on what it leaves out."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -6,20 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from configs.domains import PAPER_DOMAINS
+from configs.domains import PAPER_DOMAINS, is_in_paper
+from configs.earlier import NOT_THE_PAPERS
 from configs.published import ALL, CODE_DIFFERENCES, SCORES
-from configs.run import SETTINGS
-from envs.host.values import show, show_score
 from envs.simulators.task import TASK_NUMBERS
 from utils.reports.results import Result, split_env
-from utils.reports.rows import Row, grouped, same_algorithms, shared_departures, varying
+from utils.reports.rows import Row, grouped, same_algorithms, shared_departures
 from utils.reports.statistics import STATISTICS
-from utils.settings.identity import digest
-
-# Runs that differ in one of these are different experiments, and not variants for a tuning sweep to choose from.
-_NOT_HYPERPARAMETERS = frozenset(
-    {"action_bounds", "code", "data", "dataset", "mujoco", "init_from", "pretrained", "changed_at_step"}
-)
 
 
 class Cell(NamedTuple):
@@ -80,7 +73,7 @@ def scores_by_task(runs: list[Result], phase: str) -> dict[str, np.ndarray]:
     return scores
 
 
-def _describe_gaps(runs: list[Result], envs: set[str], seeds: set[str], phase: str) -> list[str]:
+def describe_gaps(runs: list[Result], envs: set[str], seeds: set[str], phase: str) -> list[str]:
     """Return phrases such as "2 unfinished" for the pairs of `envs` and `seeds` on which `runs` have no score."""
     unscored = Counter(run.state for run in runs if score(run, phase) is None)
     gaps = [f"{count} {state}" for state, count in unscored.items()]
@@ -93,12 +86,12 @@ def _describe_gaps(runs: list[Result], envs: set[str], seeds: set[str], phase: s
     return gaps
 
 
-def _count_diverged(runs: list[Result], phase: str) -> int:
+def count_diverged(runs: list[Result], phase: str) -> int:
     """Return how many runs diverged before the end of the phase, and have a stand-in score there."""
     return sum(run.ends[phase] in run.carried for run in runs)
 
 
-def _diverged_note(subject: str, count: int, metric: str) -> str:
+def diverged_note(subject: str, count: int, metric: str) -> str:
     fallback = "0" if metric == "success" else "the lowest return on its task"
     return (
         f"{subject} counts {count} diverged, each at its last evaluation's score, or with none at {fallback} "
@@ -106,7 +99,7 @@ def _diverged_note(subject: str, count: int, metric: str) -> str:
     )
 
 
-def _make_cell(runs: list[Result], phase: str, complete: bool, statistic: str = "mean") -> Cell:
+def make_cell(runs: list[Result], phase: str, complete: bool, statistic: str = "mean") -> Cell:
     scores = scores_by_task(runs, phase)
     if not scores:
         return Cell(np.nan, np.nan, np.nan, complete=False)
@@ -156,23 +149,35 @@ def make_table(rows: list[Row], phase: str, by: str, statistic: str = "mean") ->
             continue
         cells = {}
         for column, cell_runs in grouped(runs, lambda run: domain_or_task(run, by)).items():
-            gaps = _describe_gaps(cell_runs, envs_by_column[column], all_seeds, phase)
-            diverged = _count_diverged(cell_runs, phase)
-            cells[column] = _make_cell(cell_runs, phase, not gaps and not diverged, statistic)
+            gaps = describe_gaps(cell_runs, envs_by_column[column], all_seeds, phase)
+            diverged = count_diverged(cell_runs, phase)
+            cells[column] = make_cell(cell_runs, phase, not gaps and not diverged, statistic)
             if diverged:
-                table.notes.append(_diverged_note(f"* {row.label} on {column}", diverged, cell_runs[0].metric))
+                table.notes.append(diverged_note(f"* {row.label} on {column}", diverged, cell_runs[0].metric))
             if gaps:
                 table.notes.append(f"* {row.label} on {column} leaves out runs: {', '.join(gaps)}.")
         scored_envs = {run.env for run in runs if score(run, phase) is not None}
         if has_overall_column and scored_envs == all_envs:
-            cells[ALL] = _make_cell(runs, phase, all(cell.complete for cell in cells.values()), statistic)
+            cells[ALL] = make_cell(runs, phase, all(cell.complete for cell in cells.values()), statistic)
         table.rows[row.label] = cells
 
-    departures = shared_departures(all_runs) if all_runs else []
-    if departures:
-        table.notes.append(f"Not the paper's benchmark: every run has {', '.join(departures)}.")
+    table.notes += _benchmark_notes(all_runs)
     table.notes += same_algorithms(rows)
     return table
+
+
+def _benchmark_notes(runs: list[Result]) -> list[str]:
+    """Return a note that lists the departures from the paper which all the runs share, if there are any."""
+    if not runs:
+        return []
+    among = None
+    if not any(is_in_paper(run.domain) for run in runs):
+        # Here settings have no paper's value to depart from, so only surprises in the data or the code are named.
+        among = {"mujoco", *NOT_THE_PAPERS}
+        if str(runs[0].settings.get("dataset")).startswith("generated"):
+            among.add("dataset")
+    departures = shared_departures(runs, among)
+    return [f"Not the paper's benchmark: every run has {', '.join(departures)}."] if departures else []
 
 
 def add_published(table: Table, rows: list[Row]) -> None:
@@ -220,88 +225,3 @@ def _protocol_differences(runs: list[Result], domains: list[str]) -> list[str]:
         if task_count < len(TASK_NUMBERS):
             differences.append(f"only {task_count} of the 5 tasks of {domain}")
     return differences
-
-
-class _Variant(NamedTuple):
-    """One combination of values that a tuning sweep tried, and its score."""
-
-    cell: Cell
-    values: dict[str, str]
-
-
-def best_values(results: list[Result], phase: str, notes: list[str]) -> list[tuple[str, str, str, str]]:
-    """Return (agent, domain, key, value) for each key that was varied, from each agent's best variant on each domain.
-
-    The best variant has the highest mean over tasks, among the variants that have a score for all of their runs. The
-    ranking, and anything that was left out, is appended to `notes`.
-    """
-    best = []
-    for (agent, domain), runs in grouped(results, lambda run: (run.agent, run.domain)).items():
-        varied = varying(runs)
-        if phase == "offline":
-            varied.discard("online_steps")
-        if not varied:
-            continue
-        subject = f"{agent} on {domain}"
-        not_tunable = varied & _NOT_HYPERPARAMETERS
-        if not_tunable:
-            notes.append(f"No best for {subject}: its runs differ in {', '.join(sorted(not_tunable))}.")
-            continue
-        ranked = _rank_variants(runs, varied, phase, subject, notes)
-        if ranked:
-            best += [(agent, domain, key, value) for key, value in ranked[0].values.items()]
-            notes += [f"{subject}:", *_describe_ranking(ranked)]
-    return best
-
-
-def _rank_variants(runs: list[Result], varied: set[str], phase: str, subject: str, notes: list[str]) -> list[_Variant]:
-    """Return the variants that have a score for every task and seed, best first. `subject` names the runs in notes."""
-    runs_by_variant = grouped(runs, lambda run: digest({name: run.settings.get(name) for name in varied}))
-    envs = {run.env for run in runs}
-    seeds = {run.seed for run in runs}
-    variants = []
-    for variant_runs in runs_by_variant.values():
-        if not _describe_gaps(variant_runs, envs, seeds, phase):
-            cell = _make_cell(variant_runs, phase, complete=True)
-            variants.append(_Variant(cell, _values_as_text(variant_runs[0], varied)))
-    incomplete = len(runs_by_variant) - len(variants)
-    if incomplete:
-        notes.append(f"{subject}: {incomplete} of {len(runs_by_variant)} variants lack scores.")
-    diverged = _count_diverged(runs, phase)
-    if diverged:
-        notes.append(_diverged_note(subject, diverged, runs[0].metric))
-    return sorted(variants, key=_best_first)
-
-
-def _best_first(variant: _Variant) -> tuple[float, list[str]]:
-    """Return a sort key that puts higher means first and NaN last, and breaks ties by the text of the values."""
-    mean = round(variant.cell.mean, 9)  # Floating-point error must not decide a tie.
-    return -np.nan_to_num(mean, nan=-np.inf), list(variant.values.values())
-
-
-def _values_as_text(run: Result, names: set[str]) -> dict[str, str]:
-    """Return the run's value of each setting, as one would type it. A setting that it lacks has its default."""
-    values = {}
-    for name in sorted(names):
-        default = SETTINGS[name].default if name in SETTINGS else None
-        values[name.removeprefix("agent.")] = show(run.settings.get(name, default))
-    return values
-
-
-def _describe_ranking(ranked: list[_Variant]) -> list[str]:
-    """Return a line for each variant, with its values, its score, and whether it is close to the best."""
-    best = ranked[0].cell
-    lines = []
-    for cell, values in ranked:
-        if cell is best:
-            verdict = "chosen"
-        elif np.isclose(cell.mean, best.mean, atol=0):
-            verdict = "a tie"
-        elif cell.mean >= best.low:
-            verdict = "within the best's interval"
-        else:
-            verdict = ""
-        interval = "" if np.isnan(cell.low) else f" [{show_score(cell.low, 1)}, {show_score(cell.high, 1)}]"
-        settings = ", ".join(f"{key}={value}" for key, value in values.items())
-        lines.append(f"  {settings}: {show_score(cell.mean, 1)}{interval}  {verdict}".rstrip())
-    return lines

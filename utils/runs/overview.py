@@ -5,30 +5,37 @@ from typing import Any
 import jax
 from ml_collections import ConfigDict
 
+from configs.domains import is_in_paper
 from envs.data.dataset_file import no_success_warning
 from envs.host.values import show
 from envs.simulators.physics import generated_data_warning, has_other_physics, installed_mujoco
-from envs.simulators.task import Task
+from envs.simulators.task import Task, parse_task
 from utils.compute.jax_setup import describe_device, old_cuda_warning, unused_gpu_warning
 from utils.settings.agent_file import AgentFile
 from utils.settings.resolve import departures, provenance
 
 
 def describe_run(config: ConfigDict, agent: AgentFile) -> str:
-    """Return lines that name the agent, the task, the device and every setting that differs from the paper's."""
-    changed = [f"{name}={show(values['run'])}" for name, values in departures(config).items()]
-    if config.task and has_other_physics([installed_mujoco()]):
-        changed.append(f"mujoco={installed_mujoco()}")
+    """Return lines that name the agent, the task and the device, and that say how the run relates to the paper."""
     acting = "chunks of" if config.agent.action_chunking else "single actions, with returns over"
     lines = [
         f"Agent   {agent.name}, starting from {provenance(config)}",
         f"Task    {config.env}, seed {config.seed}, {acting} {config.horizon_length}",
         f"Device  {describe_device()}",
-        f"Departs from the paper in: {' '.join(changed)}" if changed else "Follows the paper's protocol.",
+        _describe_departures(config),
         unused_gpu_warning(),
         old_cuda_warning(describe_device(), jax.devices()[0].client.platform_version),
     ]
     return "\n".join(filter(None, lines))
+
+
+def _describe_departures(config: ConfigDict) -> str:
+    if not is_in_paper(parse_task(config.env).domain):
+        return "The paper has no results on this task."
+    changed = [f"{name}={show(values['run'])}" for name, values in departures(config).items()]
+    if has_other_physics([installed_mujoco()]):
+        changed.append(f"mujoco={installed_mujoco()}")
+    return f"Departs from the paper in: {' '.join(changed)}" if changed else "Follows the paper's protocol."
 
 
 def describe_data(facts: dict[str, Any], counts: dict[str, Any], task: Task) -> str:

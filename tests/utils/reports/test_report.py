@@ -13,6 +13,9 @@ from utils.reports.curves import plot_curves
 from utils.reports.results import Result, read_results, with_diverged_counted
 from utils.reports.rows import make_rows
 from utils.reports.statistics import estimate
+from utils.runs.overview import describe_run
+from utils.settings.agent_file import load_agent
+from utils.settings.resolve import resolve
 from utils.sweeps.plan import read_values
 
 CUBE, SCENE = "cube-double-play", "scene-play"
@@ -187,3 +190,33 @@ def test_an_agent_that_only_imports_from_another_is_not_given_its_keys(pendulum,
     assert "rebrac.py" in record(folder)["identity"]["code"]
     table = printed(folder)
     assert "iql" in table and "delay_policy" not in table
+
+
+@pytest.mark.parametrize(
+    ("scores", "warning"),
+    [
+        ((0.1, 0.2, 0.3, 0.9), "alpha_actor=1 is the largest value compared"),
+        ((0.1, 0.9, 0.3, 0.2), None),
+        ((0.9, 0.2, 0.3, 0.1), None),  # Nothing lies below 0.
+        ((None, 0.9, 0.3, 0.1), "alpha_actor=0.01 is the smallest value compared"),
+    ],
+)
+def test_best_warns_of_a_choice_at_the_edge_of_the_grid(scores, warning, add_run, tmp_path, capsys):
+    for alpha, success in zip((0.0, 0.01, 0.1, 1.0), scores, strict=True):
+        if success is not None:
+            add_run(CUBE, 0, success, alpha=alpha, paper=0.01)
+    report.main([str(tmp_path / "many"), "--best"])
+    notes = capsys.readouterr().err
+    assert warning in notes if warning else "Warning" not in notes
+
+
+def test_only_a_task_of_the_paper_is_told_how_it_departs(add_run, printed):
+    def overview(env):
+        config = resolve({"env": env, "agent": "rebrac", "utd_ratio": "7"})
+        return describe_run(config, load_agent("rebrac"))
+
+    assert all("Departs from the paper in: utd_ratio=7" in overview(env) for env in (CUBE, "scene-noisy"))
+    assert "utd_ratio" not in overview("cube-single-play") and "no results" in overview("cube-single-play")
+    assert "every run has alpha_actor=0.5" in printed(add_run(CUBE, 0, 0.5, alpha=0.5, paper=0.01))
+    elsewhere = printed(add_run("cube-single-play", 0, 0.5, alpha=0.5, paper=0.01, generated={"episodes": 7}))
+    assert "alpha_actor" not in elsewhere and "dataset=generated-7" in elsewhere
