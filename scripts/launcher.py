@@ -12,6 +12,7 @@ COMMANDS = {
     "sweep": ("scripts.sweep", "write, submit and follow many runs"),
     "report": ("scripts.report", "make tables and curves from runs"),
     "bench": ("scripts.bench", "measure speed, or check a new machine"),
+    "reproduce": ("scripts.reproduce", "check in minutes that an agent scores as in the paper"),
     "pendulum": ("scripts.pendulum", "see in a minute whether an agent learns"),
     "check": ("scripts.check", "run the contract test on an agent"),
 }
@@ -22,7 +23,7 @@ def main() -> None:
     if name in ("-h", "--help"):
         print("usage: qam COMMAND [--help]\n")
         for command, (_, description) in COMMANDS.items():
-            print(f"  {command:<10}{description}")
+            print(f"  {command:<11}{description}")
         return
     if name not in COMMANDS:
         nearest = difflib.get_close_matches(name, COMMANDS, n=1) or ["train"]

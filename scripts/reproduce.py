@@ -1,0 +1,70 @@
+"""Trains an agent to the first point of the paper's curves, and says whether it scores as the authors' runs did.
+
+That point is step 50,000 of scene-play task 2, at the paper's full size. At the speed that the paper reports, it takes
+five minutes on a GPU. A CPU takes hours. Other flags of main.py go to the run: use --dataset=generated if the official
+data can't be downloaded. Running the command again resumes the run. The exit status is 1 if the score shows a fault.
+"""
+
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+from configs.published import FIRST_POINT, FIRST_POINT_ENV, FIRST_POINT_STEP
+from configs.sweeps import PAPER_SEEDS
+from envs.host.background import StopRequest
+from envs.host.command_exit import Parser, run_command
+from envs.host.errors import UserError, command
+from envs.host.progress import say
+from utils.reports.first_point import first_point_table, runs_at_first_point, verdict_of
+from utils.reports.formats import as_terminal
+from utils.reports.results import Result, read_results, with_diverged_counted
+from utils.reports.rows import Row
+from utils.settings.agent_file import load_agent
+from utils.settings.flags import parse_flags
+from utils.settings.resolve import resolve
+
+# These flags would move the run away from the published point.
+FIXED_FLAGS = ("env", "task", "preset", "offline_steps", "online_steps", "resume", "init_from")
+
+
+def flags_of_run(agent: str, given: dict[str, str]) -> dict[str, str]:
+    """Return the flags of main.py that train the agent to the published point."""
+    fixed = [f"--{name}" for name in FIXED_FLAGS if name in given]
+    if fixed:
+        raise UserError(f"This check always trains to step 50,000 of scene-play task 2. Drop {', '.join(fixed)}.")
+    agent_class = load_agent(agent).agent_class
+    if agent_class.tuned_as not in FIRST_POINT:
+        raise UserError(f"The paper has no curve for {agent}. Choose --agent from: {', '.join(FIRST_POINT)}.")
+    offline_steps = FIRST_POINT_STEP if agent_class.trains_offline else 0
+    defaults = {"seed": str(PAPER_SEEDS[0]), "run_group": "first_point"}
+    point = {"offline_steps": str(offline_steps), "online_steps": str(FIRST_POINT_STEP - offline_steps)}
+    return defaults | given | point | {"agent": agent, "env": FIRST_POINT_ENV}
+
+
+def other_seeds_too(folder: Path) -> list[Result]:
+    """Return the run in `folder`, and the runs beside it that differ only in their seed."""
+    (run,) = read_results([folder], None, [])
+    neighbours = with_diverged_counted(read_results([folder.parent], None, []))
+    return runs_at_first_point([other for other in neighbours if other.settings == run.settings])
+
+
+def main(argv: Sequence[str]) -> int:
+    import main as training
+
+    stop = StopRequest()
+    stop.listen()
+    parser = Parser("reproduce", description=__doc__)
+    parser.add_argument("--agent", default="qam", help="one of the paper's 17 agents, or a file that is built on one")
+    options, training_flags = parser.parse_known_args(argv)
+    config = resolve(flags_of_run(options.agent, parse_flags(training_flags, also=parser.flags())))
+    if not config.eval_episodes:
+        raise UserError("This check needs a score. Drop --eval_episodes=0.")
+
+    folder = training.train(config, stop, rerun=f"{command('reproduce')} {shlex.join(argv)}")
+    runs = other_seeds_too(folder)
+    say("\n" + as_terminal(first_point_table([Row(runs[0].agent, runs)])))
+    return 1 if verdict_of(runs) == "fault" else 0
+
+
+if __name__ == "__main__":
+    run_command(main)
