@@ -44,7 +44,8 @@ def mujoco_versions(record: dict[str, Any]) -> list[str]:
 
 def unrecorded_keys(record: dict[str, Any]) -> dict[str, Any]:
     """Return the keys that the run's agent has gained since, as `agent.KEY`, with the values that the run had."""
-    recorded, gained = record["config"]["agent"], {}
+    recorded = record["config"]["agent"]
+    gained: dict[str, Any] = {}
     for file, keys in EARLIER_KEYS.items():
         if file in record["identity"]["code"] and any(key in recorded for key in OLDER_KEYS[file]):
             gained |= keys
