@@ -191,7 +191,7 @@ def test_the_list_says_what_is_here(tmp_path, capsys):
 
 @pytest.mark.ci
 def test_the_listed_sizes_are_the_simulators():
-    for domain in {parse_task(domain).world: domain for domain in DOMAINS}.values():
+    for domain in {parse_task(domain).simulator_name: domain for domain in DOMAINS}.values():
         if domain.startswith("humanoidmaze-teleport"):  # its model lacks the teleporters' materials
             with pytest.raises(UserError, match="OGBench can't build"):
                 Environment(parse_task(domain))
