@@ -11,7 +11,7 @@ import numpy as np
 
 from envs.data.formats.flat import LABEL
 from envs.host.errors import UserError
-from envs.host.files import atomic_write, sole_writer
+from envs.host.files import atomic_write, guard_folder, release_folder, sole_writer
 from envs.host.machine import usable_cores
 from envs.host.npz import write_array
 from envs.host.progress import Progress, say
@@ -21,6 +21,7 @@ from envs.simulators.physics import OGBENCH, installed_mujoco, physics_of
 from envs.simulators.task import Task
 
 FORMAT_VERSION = 2
+MOST_EPISODES = 1_000_000  # A list of all the episodes is made at the start, so their number needs a limit.
 
 EpisodeId = tuple[str, int]  # The purpose of an episode ("train" or "val") and its index.
 
@@ -48,6 +49,8 @@ def generate(task: Task, data_dir: Path, episodes: int, seed: int = 0, shards: i
             f"{task.data_name} has no oracle to generate data with: only cube, scene, puzzle, "
             "pointmaze-*-navigate, robomimic-lift and Pendulum-v1 do. Use the official data, or --dataset=PATH."
         )
+    if episodes > MOST_EPISODES:
+        raise UserError(f"{episodes:,} episodes are too many to generate. Ask for at most {MOST_EPISODES:,}.")
     if shards > episodes:
         raise UserError(f"{episodes} episodes can't fill {shards} shards. Ask for more episodes or fewer shards.")
     path = generated_path(task, data_dir, episodes, seed, shards)
@@ -87,6 +90,7 @@ def _generate_folder(task: Task, folder: Path, episodes: int, seed: int, shards:
     remaining = list(itertools.chain.from_iterable(uncollected.values()))
 
     pool = [Worker(make_collector, task) for _ in range(min(workers, len(remaining)))]
+    guard_folder(staging, episode_dir.exists)
     try:
         with Progress("generating", episodes, "episode", episodes - _count_training(remaining)) as progress:
             for file, ids in uncollected.items():
@@ -96,6 +100,7 @@ def _generate_folder(task: Task, folder: Path, episodes: int, seed: int, shards:
                     progress.advance(_count_training([id_]))
                 _join_episodes([_episode_path(episode_dir, id_) for id_ in files[file]], file, label)
     finally:
+        release_folder(staging)
         for worker in pool:
             worker.kill()
     shutil.rmtree(episode_dir)

@@ -17,8 +17,9 @@ from filelock import Timeout
 from ml_collections import ConfigDict
 
 from configs.run import IDENTITY, SETTINGS
+from envs.host.command_exit import Failed
 from envs.host.errors import UserError
-from envs.host.files import UNFINISHED, write_text
+from envs.host.files import UNFINISHED, guard_folder, release_folder, write_text
 from envs.host.locks import make_lock
 from envs.host.progress import say
 from envs.simulators.physics import REFERENCE, has_other_physics
@@ -35,6 +36,7 @@ from utils.storage.run_records import (
     RECORD,
     STATUS,
     mujoco_versions,
+    read_json,
     read_record,
     read_status,
     report_folder,
@@ -84,12 +86,25 @@ class RunFolder:
                 shutil.rmtree(half_written)
             else:
                 half_written.unlink()
+        guard_folder(self.path, self._is_in_place)
 
     def __enter__(self) -> "RunFolder":
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        has_moved = isinstance(error, Exception) and not self._is_in_place()
+        release_folder(self.path)
         self._lock.release()
+        if has_moved:  # The move may show itself as any error, such as a log that can't be found.
+            raise Failed(
+                f"{self.path} was moved or deleted while the run was writing to it. To go on from its last "
+                "checkpoint, move it back or pass its new place as --resume."
+            ) from None
+
+    def _is_in_place(self) -> bool:
+        """Return whether the path still holds this run. After a move, the same command may have made another there."""
+        record = read_json(self.path / RECORD)
+        return bool(record) and record.get("id") == self.record.get("id")
 
     def _find_or_make(self, agent_name: str) -> Path:
         """Return the folder of the run with this identity. Make one if there is none, or if --fresh asks for it."""
@@ -107,7 +122,10 @@ class RunFolder:
                     changes[sibling] = _identity_changes(record, self._facts)
                     repeats[sibling] = record.get("repeat", 0)
                 except UserError:
-                    if sibling.name == name:  # An unreadable record matters only if it may be this run's.
+                    # An unreadable record matters only if it may be this run's. A folder with no record and no
+                    # checkpoints is only what a worker wrote after its run had been moved.
+                    holds_a_run = (sibling / RECORD).exists() or (sibling / "checkpoints").exists()
+                    if sibling.name == name and holds_a_run:
                         raise
             # The nearest run has the fewest differences. Among equals, it is the latest repeat that --fresh made.
             nearest = min(changes, key=lambda sibling: (len(changes[sibling]), -repeats[sibling]), default=None)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from envs.host.files import write_text
+from envs.host.files import require_in_place, write_text
 from envs.host.values import show_score
 
 LogRow = dict[str, Any]
@@ -95,6 +95,7 @@ class CsvLog:
         if any(name not in self._columns for name in row):
             self._rewrite([*read_rows(self._path), row])
             return
+        require_in_place(self._path)
         with self._path.open("a", encoding="utf-8") as file:
             file.write(_to_csv(self._columns, [_with_failures(row, self._columns)]))
             file.flush()

@@ -1,7 +1,6 @@
 """Puts the parts of a run together, and records how the run ends."""
 
 import contextlib
-import errno
 from pathlib import Path
 from typing import Protocol
 
@@ -12,6 +11,7 @@ from envs.data.data_source import DataSource
 from envs.data.robomimic_files import fitted_to
 from envs.host.background import StopRequest
 from envs.host.command_exit import EXIT_CODES, CommandExit, Diverged, Failed, Stopped
+from envs.host.files import DISK_FULL
 from envs.host.progress import say
 from envs.simulators.environment import Environment
 from envs.simulators.physics import physics_warning
@@ -30,8 +30,6 @@ from utils.storage.run_records import mujoco_versions
 from utils.training.offline_data import OfflineData
 from utils.training.online_buffer import OnlineBuffer
 from utils.training.training_loop import LoopSettings, TrainingLoop
-
-DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class DataSettings(Protocol):
