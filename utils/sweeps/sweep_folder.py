@@ -14,7 +14,7 @@ from filelock import BaseFileLock, Timeout
 from configs.sweeps import Flags
 from envs.data.data_source import DataSource
 from envs.host.errors import UserError, command
-from envs.host.files import UNFINISHED, require_format
+from envs.host.files import UNFINISHED, guard_folder, require_format
 from envs.host.locks import make_lock
 from envs.host.text_files import read_text
 from envs.host.values import show
@@ -66,6 +66,7 @@ class SweepFolder:
                 f"Make one with {command('sweep')} write."
             )
         require_format(self.manifest.get("format_version"), FORMAT_VERSION, path)
+        guard_folder(self.path / "state", (self.path / MANIFEST).exists)
         self.commands = _read_commands(self.path / COMMANDS)
 
     def log(self, run: Command) -> Path:
