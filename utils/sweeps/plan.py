@@ -25,6 +25,8 @@ from utils.settings.resolve import flatten, paper_settings, resolve
 AXES = {"agent": "agents", "env": "domains", "task": "tasks", "seed": "seeds"}
 Values = dict[tuple[str, str], Flags]  # The tuned flags for each pair of an agent's name and a domain.
 
+MOST_RUNS = 100_000  # This is about ten times the paper's main study.
+
 # One item of a list that is separated by commas. Commas inside round or square brackets belong to the item.
 _LIST_ITEM = re.compile(r"(?:\([^)]*\)|\[[^]]*]|[^,])+")
 
@@ -86,12 +88,20 @@ def _read_numbers(name: str, items: list[str]) -> tuple[Any, ...]:
     for item in items:
         span = re.fullmatch(r"(\d+)-(\d+)", item)
         if span:
+            _require_few_enough(len(numbers) + int(span[2]) - int(span[1]) + 1)
             numbers += range(int(span[1]), int(span[2]) + 1)
         elif name == "tasks" and item == DEFAULT_TASK:
             numbers.append(item)
         else:
             numbers.append(read_value(name, item, SETTINGS["seed"].kind))
     return tuple(numbers)
+
+
+def _require_few_enough(runs: int) -> None:
+    if runs > MOST_RUNS:
+        raise UserError(
+            f"That is {runs:,} runs or more, and a sweep holds {MOST_RUNS:,}. Shorten its lists or its grid."
+        )
 
 
 def narrowed(study: Study, axes: dict[str, Any], flags: Flags, grid: dict[str, Any]) -> Study:
@@ -158,6 +168,8 @@ def make_plan(study: Study, values: Values) -> Plan:
 
     Every distinct config is resolved here, so that a mistake stops the sweep now and not thousands of jobs later.
     """
+    lists = (study.agents, study.domains or [None], study.tasks, study.seeds, *study.grid.values())
+    _require_few_enough(math.prod(map(len, lists)))
     runs: dict[str, Flags] = {}  # The key is the run's repr, so that a run which comes up twice is kept once.
     disk_bytes = 0
     equivalent_agents = EquivalentAgents()
