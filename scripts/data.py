@@ -13,7 +13,7 @@ from agents.parts.config import AgentConfig
 from configs.domains import PAPER_DOMAINS, protocol_of, sizes_of
 from configs.run import SETTINGS
 from envs.data.data_source import NO_STANDARD_FILE, DataSource, check_kind
-from envs.data.dataset_file import describe_reading, no_success_warning, open_files
+from envs.data.dataset_file import describe_reading, open_files, warnings_of
 from envs.data.datasets import Dataset
 from envs.data.download import DownloadError, download_all
 from envs.data.generate import generate
@@ -260,9 +260,8 @@ def inspect(task: Task, options: argparse.Namespace) -> None:
     lines = [f"{name:<22}{value}" for name, value in facts.items()]
     lines.append(describe_reading(first_file.reading))
     print(to_json(facts | first_file.reading) if options.json else "\n".join(lines))
-    for warning in [*first_file.warnings, no_success_warning(facts, task)]:
-        if warning:
-            say(warning, to_stderr=True)
+    for warning in warnings_of(files).values():
+        say(warning, to_stderr=True)
 
 
 def _options_with_values(options: argparse.Namespace) -> dict[str, Any]:

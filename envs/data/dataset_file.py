@@ -5,9 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
-# OVERSHOOT and ACTION_LIMIT are imported because a release offered them from this module.
+import numpy as np
+
+# OVERSHOOT and no_success_warning are imported because a release offered them from this module.
 from envs.data.action_scale import OVERSHOOT, spaces_of  # noqa: F401
-from envs.data.datasets import ACTION_LIMIT, Dataset  # noqa: F401
+from envs.data.checks import Finding, no_success_warning, run_checks  # noqa: F401
+from envs.data.datasets import ACTION_LIMIT, Dataset
 from envs.data.formats.raw_dataset import RawDataset
 from envs.data.formats.recognise import open_raw_dataset
 from envs.data.generate import FORMAT_VERSION
@@ -20,12 +23,10 @@ from envs.simulators.environment import Environment, sparse_reward
 from envs.simulators.spaces import Spaces
 from envs.simulators.task import NO_ENVIRONMENT, Task
 
-
-def no_success_warning(counts: dict[str, Any], task: Task) -> str:
-    """Return a warning if `counts`, from `Dataset.summary`, shows no success at an OGBench task. Else return ""."""
-    if counts["successes"] or not task.domain:
-        return ""
-    return "Warning: the data holds no success at this task. More data, or another task, may have some."
+# A transition's row is a 32-bit number, and a file with next observations may need two rows for each of its own.
+MOST_ROWS = 1_000_000_000
+_SHORT_EPISODE = 5000  # A single episode of more steps than this is a fair shard by itself.
+_FLAG_BYTES_PER_ROW = 8  # Every row's flags are read, however small a proportion of the file is loaded.
 
 
 def describe_reading(reading: dict[str, Any]) -> str:
@@ -59,11 +60,13 @@ class DatasetFile:
             self._task = task or Task(NO_ENVIRONMENT)
         env_keys = env.observation_keys if env else ()
         self._wanted_keys = env_keys or self._task.setup.observation_keys
-        self._has_positive_rewards = False
         self.reading: dict[str, Any] = {}  # How the file was understood. It is empty until `load` has run.
-        self.warnings: list[str] = []  # Messages for the user. `load` may add more.
+        self.findings: list[Finding] = []  # What the checks found. It is empty until `load` has run.
+        self.holds_one_short_episode = False  # It is false until `load` has run.
+        self.bounds_note = ""  # Tells the user if the action bounds had to be taken from the actions themselves.
         with self._open() as raw:
             self._column_names = set(raw.columns)
+            self._shapes = _shapes_of(raw)
             self.generated = raw.generated
             self.keys = raw.keys
             task_state_widths = env.state_widths if env and env.task.domain else {}
@@ -77,6 +80,9 @@ class DatasetFile:
             self.rows = raw.columns["observations"].shape[0]
             self._observation_dim = raw.columns["observations"].width
             self._action_dim = raw.columns["actions"].width
+            self.require_room(usable_memory(), "this job's memory")
+            if self.rows > MOST_ROWS:
+                self._refuse(f"it has {self.rows:,} rows, and the limit is {MOST_ROWS:,}. Split it into shards.")
             self.spaces = env.spaces if env else self._spaces_without_environment(raw)
 
     def _open(self) -> AbstractContextManager[RawDataset]:
@@ -96,12 +102,14 @@ class DatasetFile:
     def _spaces_without_environment(self, raw: RawDataset) -> Spaces:
         if bounds := self._task.setup.action_bounds:
             return Spaces.within(bounds, self._observation_dim, self._action_dim)
-        # Finding the bounds may read every action, so a file that is too large is refused first.
-        self.require_room(usable_memory(), "this job's memory")
-        spaces, note = spaces_of(raw)
-        if note:
-            self.warnings.append(note)
+        spaces, self.bounds_note = spaces_of(raw)
         return spaces
+
+    @property
+    def warnings(self) -> list[str]:
+        """Return the messages for the user. Most are known only after `load` has run."""
+        notes = [self.bounds_note] if self.bounds_note else []
+        return notes + [f"Warning: {finding.message}" for finding in self.findings]
 
     @property
     def capacity(self) -> tuple[int, int]:
@@ -120,17 +128,27 @@ class DatasetFile:
 
     def require_room(self, available: int, where: str, copies: int = 2) -> None:
         """Raise `UserError` if `copies` copies of the data exceed `available` bytes. `where` names that memory."""
-        if copies * self.bytes_needed > available:
+        needed = max(self.bytes_needed, _FLAG_BYTES_PER_ROW * self.rows)
+        if copies * needed > available:
             self._refuse(
-                f"its {self.rows:,} rows take {human_size(self.bytes_needed)}, and up to {copies} times that while "
+                f"its {self.rows:,} rows take {human_size(needed)}, and up to {copies} times that while "
                 f"loading, but {where} has {human_size(available)} free. Use a part (--dataset_proportion), split it "
                 "into a folder of shards, or ask for more memory."
             )
 
     def load(self, sparse: bool = False) -> Dataset:
         """Read and check the file's transitions. Rewards are made sparse if asked, and then scaled and shifted."""
+        return self._load(sparse, horizon=None)
+
+    def load_for_training(self, sparse: bool, horizon: int) -> Dataset:
+        """Load the file, and refuse or warn about data that doesn't suit --sparse or chunks of `horizon` actions."""
+        return self._load(sparse, horizon)
+
+    def _load(self, sparse: bool, horizon: int | None) -> Dataset:
         self.require_room(usable_memory(), "this job's memory")
         with self._open() as raw:
+            if _shapes_of(raw) != self._shapes:
+                self._refuse("it changed after it was opened. Run the command again when nothing is writing to it.")
             reader = TransitionReader(
                 raw=raw,
                 column_names=self._column_names,
@@ -140,53 +158,28 @@ class DatasetFile:
                 env=self._env,
                 spaces=self.spaces,
                 state_widths=self._state_widths,
-                warn=self._warn,
             )
-            data = reader.read()
+            episodes = reader.read()
+            episodes.sparse, episodes.horizon = sparse, horizon
+            self.findings = run_checks(episodes)
+        data = episodes.data
+        self.holds_one_short_episode = data.terminals.sum() == 1 and len(data) <= _SHORT_EPISODE
         self.reading = reader.reading
-        self._has_positive_rewards = bool(data.rewards.max() > 0)
-        if self._has_positive_rewards and self._task.domain:
-            self._warn(
-                f"the file has rewards above 0, but online {self._task.domain} gives 0 or less. "
-                "Shift the file's rewards to match."
-            )
+        data.actions -= self.spaces.action_centre
+        data.actions /= np.maximum(self.spaces.action_radius, 1e-12)
+        np.clip(data.actions, -ACTION_LIMIT, ACTION_LIMIT, out=data.actions)
         rewards = sparse_reward(data.rewards) if sparse else data.rewards
         data.rewards = self._task.setup.training_reward(rewards)
         return data
-
-    def load_for_training(self, sparse: bool, horizon: int) -> Dataset:
-        """Load the file, and refuse or warn about data that doesn't suit --sparse or chunks of `horizon` actions."""
-        data = self.load(sparse)
-        if sparse and self._has_positive_rewards:
-            self._refuse(
-                "it has rewards above 0, which --sparse would turn into -1, so that success is punished. "
-                "Pass --sparse=false. For rewards of 0 and 1, --reward_shift=-1 gives -1 and 0."
-            )
-        lengths = data.episode_lengths
-        if lengths.max() < horizon:
-            self._refuse(
-                f"its longest episode has {lengths.max()} transitions, fewer than a chunk of {horizon}. "
-                "Check `terminals` and `next_observations`, or lower --horizon_length."
-            )
-        short = lengths < horizon
-        # Short episodes are expected in Robomimic, whose recipe makes each step of success an episode.
-        if short.mean() > 0.01 and not self._task.is_robomimic:
-            self._warn(
-                f"{short.sum():,} of the {len(lengths):,} episodes are shorter than a chunk of {horizon}, so their "
-                f"{lengths[short].sum():,} transitions and rewards are never learnt from. Lower --horizon_length."
-            )
-        return data
-
-    def _warn(self, problem: str) -> None:
-        """Add a warning, unless an earlier load of this file already gave it."""
-        warning = f"Warning: {problem}"
-        if warning not in self.warnings:
-            self.warnings = [*self.warnings, warning]
 
     @property
     def reward_source(self) -> str:
         """Return "file" if the file has its own rewards, or "task" if the task computes them."""
         return "file" if "rewards" in self._column_names else "task"
+
+
+def _shapes_of(raw: RawDataset) -> dict[str, tuple[int, ...]]:
+    return {name: column.shape for name, column in raw.columns.items()}
 
 
 def open_files(paths: list[Path], env: Environment | None, proportion: float, task: Task | None) -> list[DatasetFile]:
@@ -199,3 +192,28 @@ def open_files(paths: list[Path], env: Environment | None, proportion: float, ta
         if file.spaces != first.spaces or file.keys != first.keys:
             raise UserError(f"{file.path} has other widths or keys than {paths[0].name}. Keep one dataset in a folder.")
     return files
+
+
+def warnings_of(files: list[DatasetFile]) -> dict[str, str]:
+    """Return one message for each check that some loaded file of a dataset fails, by the check's name."""
+    messages = {"action bounds": files[0].bounds_note} if files[0].bounds_note else {}
+    loaded = [file for file in files if file.reading]
+    failures: dict[str, list[tuple[DatasetFile, Finding]]] = {}
+    for file in loaded:
+        for finding in file.findings:
+            failures.setdefault(finding.check.name, []).append((file, finding))
+    for name, failed in failures.items():
+        file, finding = failed[0]
+        if finding.check.needs_every_file and len(failed) < len(loaded):
+            continue
+        place = ""
+        if len(files) > 1:
+            others = f" and {len(failed) - 1:,} more" if len(failed) > 1 else ""
+            place = f"in the shard {file.path.name}{others}, "
+        messages[name] = f"Warning: {place}{finding.message}"
+    if len(files) > 1 and all(file.holds_one_short_episode for file in loaded) and not files[0].generated:
+        messages["episodes as shards"] = (
+            "Warning: the folder seems to have a file for each episode, but a run trains on one file at a time. "
+            "Join the episodes into one file."
+        )
+    return messages

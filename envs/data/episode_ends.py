@@ -18,6 +18,7 @@ _DESCRIPTIONS = {
     "true_end": "a true end (mask 0)",
     "time_limit": "a time limit (mask 1)",
     "goal": "a goal (mask 0), after which the episode goes on",
+    "final_state": "a true end (mask 0) of the step into the final state",
     "by_length": "a time limit (mask 1) after {limit:,} steps, and a true end (mask 0) before that",
 }
 
@@ -49,7 +50,7 @@ def read_ends(flags: dict[str, np.ndarray], table: RawDataset, choice: str, time
         meaning = "goal"
         doubt = "It is set on consecutive rows, as in antmaze. If each one ends an episode, pass --terminals=true_end."
 
-    last = timeouts.copy() if meaning == "goal" else timeouts | terminals
+    last = timeouts.copy() if meaning in ("goal", "final_state") else timeouts | terminals
     last[-1:] = True
     has_only_terminals = set(flags) == {"terminals"} and "next_observations" not in table.columns
     if table.format == "D4RL" and time_limit and has_only_terminals:

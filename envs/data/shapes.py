@@ -47,15 +47,16 @@ def check_shapes(table: RawDataset, env: Environment | None, states: dict[str, i
         else:
             has_right_width = column.width > 0
         if len(column.shape) not in (1, 2) or not has_right_width:
-            raise UnreadableFile(f"`{name}` has shape {column.shape}. Give it one flat row a step (docs/formats.md).")
+            remedy = "Give it one flat row a step (docs/formats.md)."
+            if len(column.shape) == 3:
+                remedy += " If an axis counts environments or episodes, keep the rows of each one together."
+            raise UnreadableFile(f"`{name}` has shape {column.shape}. {remedy}")
     for name, column in columns.items():
         if column.shape[0] != observations.shape[0]:
             raise UnreadableFile(
                 f"`{name}` has {column.shape[0]:,} rows but `observations` has {observations.shape[0]:,}. "
                 "Give every array the same length."
             )
-    if table.format != "npz" and columns["actions"].dtype.kind != "f":
-        raise UnreadableFile("its actions are discrete (whole numbers), and only continuous ones are supported.")
     if env:
         _check_widths(columns, env, states)
 

@@ -1,15 +1,14 @@
-"""Turns the columns of a `RawDataset` into a `Dataset` of transitions, and checks the values as it reads them."""
+"""Turns the columns of a `RawDataset` into a `Dataset` of transitions, and refuses values that are unusable."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from envs.data.action_scale import check_scale
-from envs.data.datasets import ACTION_LIMIT, Dataset
+from envs.data.datasets import Dataset
 from envs.data.episode_ends import FLAGS, EpisodeEnds, read_ends
 from envs.data.formats.raw_dataset import RawDataset, UnreadableFile
+from envs.data.loaded_episodes import LoadedEpisodes
 from envs.host.npz import BLOCK_ROWS
 from envs.simulators.environment import Environment
 from envs.simulators.spaces import Spaces
@@ -31,15 +30,14 @@ class TransitionReader:
     env: Environment | None
     spaces: Spaces
     state_widths: dict[str, int]  # The columns from which an OGBench task computes rewards and masks. Often empty.
-    warn: Callable[[str], None]  # Called with the text of each warning.
     reading: dict[str, Any] = field(default_factory=dict)  # How the file was understood. `read` fills it in.
 
     @property
     def _has_next_observations(self) -> bool:
         return "next_observations" in self.column_names
 
-    def read(self) -> Dataset:
-        """Return the transitions, with actions scaled to [-1, 1]. Raise `UnreadableFile` if a value is unusable."""
+    def read(self) -> LoadedEpisodes:
+        """Return the transitions, ready for the checks. Raise `UnreadableFile` if a value is unusable."""
         ends = self._read_ends()
         if self._has_next_observations:
             is_transition = np.ones(self.row_count, bool)
@@ -48,7 +46,8 @@ class TransitionReader:
             # where the return ends: its mask is 0, so it needs no next observation of its own.
             is_transition = ~ends.last | ends.absorbing
         rows = np.flatnonzero(is_transition).astype(np.int32)
-        self._note_dropped_rows(is_transition)
+        self.reading["dropped"] = self.row_count - len(rows)
+        dropped_rows = np.flatnonzero(~is_transition)
         rows = rows[: int(len(rows) * self.proportion)]
         if len(rows) == 0:
             raise UnreadableFile(
@@ -60,10 +59,10 @@ class TransitionReader:
         terminals[-1] = True
 
         rewards, masks = self._read_rewards_and_masks(is_transition, ends.absorbing)
-        actions = self._read_actions(is_transition)
+        actions = self._read_column("actions", is_transition)
         if self._has_next_observations:
             flagged_ends = terminals.sum()
-            observations, rows = self._merge_next_observations(terminals)
+            observations, observation_rows = self._merge_next_observations(terminals)
             if jumps := terminals.sum() - flagged_ends:
                 self.reading["ends"] += f"; {jumps:,} episodes end where the next observation isn't the next row's"
         else:
@@ -71,9 +70,20 @@ class TransitionReader:
             count = len(is_transition) + 1
             observations = _aligned_zeros(count, self.spaces.observation_dim)
             self._read_column("observations", np.ones(min(count, self.row_count), bool), observations)
+            observation_rows = rows
         if self.task.is_robomimic:  # QC's recipe ends an episode at every step of success.
             terminals |= masks == 0
-        return Dataset(observations, rows, actions, rewards, masks, terminals)
+        return LoadedEpisodes(
+            data=Dataset(observations, observation_rows, actions, rewards, masks, terminals),
+            file_rows=rows,
+            dropped_rows=dropped_rows,
+            raw=self.raw,
+            ends=ends,
+            task=self.task,
+            env=self.env,
+            spaces=self.spaces,
+            is_labelled_by_task=bool(self.state_widths),
+        )
 
     def _read_ends(self) -> EpisodeEnds:
         """Return where episodes and returns end, and start `reading` with how that was decided."""
@@ -94,8 +104,6 @@ class TransitionReader:
             "notes": self.raw.notes,
             "ignored": self.raw.ignored,
         }
-        if ends.doubt:
-            self.warn(f"{ends.reading}. {ends.doubt}")
         return ends
 
     def _end_returns_by_masks(self, ends: EpisodeEnds) -> EpisodeEnds:
@@ -116,20 +124,6 @@ class TransitionReader:
             doubt = "Last rows of mask 0 are taken for padding and dropped. To keep them, pass --terminals=true_end."
         absorbing = (ends.absorbing & has_zero_mask) | is_final_step
         return EpisodeEnds(ends.last, absorbing, "returns end where `masks` is 0", doubt)
-
-    def _note_dropped_rows(self, is_kept: np.ndarray) -> None:
-        """Record how many rows are dropped, and warn if they hold far more than their share of the reward."""
-        dropped = int((~is_kept).sum())
-        self.reading["dropped"] = dropped
-        if not dropped or "rewards" not in self.column_names or self.state_widths:
-            return
-        magnitudes = np.abs(np.nan_to_num(self._read_unchecked("rewards")))
-        dropped_share = magnitudes[~is_kept].sum() / max(magnitudes.sum(), 1e-30)
-        if dropped_share > max(0.25, 2 * dropped / self.row_count):
-            self.warn(
-                f"{dropped_share:.0%} of the reward is on episodes' last rows, which are dropped as they have no next "
-                "observation. Add `next_observations`, or mark true ends (--terminals)."
-            )
 
     def _read_unchecked(self, name: str) -> np.ndarray:
         """Return a column of one number per row. NaN is allowed, because a row that is dropped may hold anything."""
@@ -159,15 +153,6 @@ class TransitionReader:
                 f"`{name}` has values other than 0 and 1. Make it true at an episode's end and false elsewhere."
             )
         return values == 1
-
-    def _read_actions(self, wanted: np.ndarray) -> np.ndarray:
-        """Return the actions of the wanted rows, scaled from their bounds to just inside [-1, 1]."""
-        actions = self._read_column("actions", wanted)
-        if warning := check_scale(actions.min(axis=0), actions.max(axis=0), self.spaces):
-            self.warn(warning)
-        actions -= self.spaces.action_centre
-        actions /= np.maximum(self.spaces.action_radius, 1e-12)
-        return np.clip(actions, -ACTION_LIMIT, ACTION_LIMIT, out=actions)
 
     def _read_rewards_and_masks(self, wanted: np.ndarray, absorbing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the wanted rows' rewards and masks: the file's own where it has them, and otherwise the task's."""

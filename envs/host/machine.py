@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import re
+import resource
 import subprocess
 from collections.abc import Iterator
 from pathlib import Path
@@ -37,8 +38,11 @@ def usable_cores() -> int:
 
 
 def usable_memory() -> int:
-    """Return the machine's available memory in bytes, capped by any cgroup's limit."""
+    """Return the machine's available memory in bytes, capped by any cgroup's limit and by `ulimit -v`."""
     limits = [psutil.virtual_memory().available]
+    address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if address_space != resource.RLIM_INFINITY:
+        limits.append(max(0, address_space - psutil.Process().memory_info().vms))
     for name in ("memory.max", "memory.limit_in_bytes"):
         limits += [int(value) for (value,) in _cgroup_values(name) if value.isdigit()]
     return int(min(limits))

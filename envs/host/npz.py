@@ -97,7 +97,8 @@ class NpzReader:
             whole = None
             if header.fortran_order:
                 # Fortran order stores one column after another, so no row is complete until the whole array is read.
-                whole = np.frombuffer(member.read(), header.dtype).reshape(header.shape, order="F")
+                size = math.prod(header.shape) * header.dtype.itemsize
+                whole = np.frombuffer(member.read(size), header.dtype).reshape(header.shape, order="F")
             for start in range(0, rows, BLOCK_ROWS):
                 count = min(BLOCK_ROWS, rows - start)
                 if whole is None:
@@ -109,7 +110,7 @@ class NpzReader:
     def text(self, name: str) -> str:
         """Return the string that the array `name` holds."""
         with self._open(name) as (member, header):
-            return str(np.frombuffer(member.read(), header.dtype)[0])
+            return str(np.frombuffer(member.read(header.dtype.itemsize), header.dtype)[0])
 
     def fingerprint(self) -> list[tuple[str, int, int]]:
         """Return each array's name, size and CRC-32. They come from the archive's index, so nothing is decompressed."""

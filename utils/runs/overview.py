@@ -6,7 +6,6 @@ import jax
 from ml_collections import ConfigDict
 
 from configs.domains import is_in_paper
-from envs.data.dataset_file import no_success_warning
 from envs.host.values import show
 from envs.simulators.physics import generated_data_warning, has_other_physics, installed_mujoco
 from envs.simulators.task import Task, parse_task
@@ -52,7 +51,7 @@ def describe_data(facts: dict[str, Any], counts: dict[str, Any], task: Task) -> 
         line += " (generated here, not the official data)"
     else:
         line += f" ({facts['path']})"
-    lines = [line, no_success_warning(counts, task)]
+    lines = [line]
     if facts["generated"] and task.domain:
         lines.append(generated_data_warning(facts["generated"].get("mujoco")))
     return "\n".join(filter(None, lines))

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from envs.data.data_source import checksum
-from envs.data.dataset_file import describe_reading, open_files
+from envs.data.dataset_file import describe_reading, open_files, warnings_of
 from envs.data.datasets import Dataset
+from envs.data.file_watch import FileWatch
 from envs.host.background import StopRequest, in_background
+from envs.host.progress import say
 from envs.simulators.environment import Environment
 from envs.simulators.task import Task
 from utils.compute.jax_setup import free_device_memory
@@ -33,6 +34,7 @@ class OfflineData:
         interval: int,
         task: Task | None = None,
     ) -> None:
+        self._watch = FileWatch(paths)
         self._files = open_files(paths, env, proportion, task)
         self._env, self._sparse, self._horizon = env, sparse, horizon
         self.spaces = self._files[0].spaces
@@ -46,6 +48,8 @@ class OfflineData:
         rows, transitions = zip(*(file.capacity for file in self._files), strict=True)
         self._capacity = (max(rows), max(transitions)) if self.interval else None
         self._loads: dict[int, Future[ReplayBuffer]] = {}
+        self._shard_in_use = 0
+        self._warned_of: set[str] = set()  # The names of the checks whose warnings the user has seen.
         self.seconds_waited = 0.0
 
     def describe(self) -> dict[str, Any]:
@@ -54,7 +58,7 @@ class OfflineData:
         generated = [file.generated for file in self._files if file.generated]
         return {
             "path": str(first.path if len(self._files) == 1 else first.path.parent),
-            "checksum": checksum([file.path for file in self._files]),
+            "checksum": self._watch.checksum(),
             "shards": len(self._files),
             "generated": generated[0] if generated else None,
             "rewards": first.reward_source,
@@ -75,11 +79,23 @@ class OfflineData:
         return counts, standardiser
 
     def _read(self, index: int) -> Dataset:
-        return self._files[index].load_for_training(self._sparse, self._horizon)
+        file = self._files[index]
+        try:
+            return file.load_for_training(self._sparse, self._horizon)
+        finally:
+            # If the file has changed, that is the cause of any error that reading it raised.
+            self._watch.require_unchanged(file.path)
 
     def reading_notes(self) -> list[str]:
         """Return lines that tell the user how the first file was read, with any warnings. Call `open` first."""
-        return [describe_reading(self._files[0].reading), *self._files[0].warnings]
+        return [describe_reading(self._files[0].reading), *self._new_warnings()]
+
+    def _new_warnings(self) -> list[str]:
+        """Return the warnings about the files loaded so far. Each kind is given once, however many shards have it."""
+        warnings = warnings_of(self._files)
+        new = [warning for name, warning in warnings.items() if name not in self._warned_of]
+        self._warned_of |= warnings.keys()
+        return new
 
     def shard_at(self, step: int) -> int:
         """Return the index of the shard that this step trains on. After the last shard, the first is used again."""
@@ -89,11 +105,19 @@ class OfflineData:
         return finished_intervals % len(self._files)
 
     def buffer_at(self, step: int, stop: StopRequest) -> ReplayBuffer:
-        """Return the data for that step's updates, and start loading the next shard in the background."""
+        """Return the data for that step's updates, and start loading the next shard in the background.
+
+        Raise `UserError` if the step's file has changed since the run began.
+        """
         started = time.perf_counter()
         current, following = self.shard_at(step), self.shard_at(step + self.interval)
         self._loads = {shard: load for shard, load in self._loads.items() if shard in (current, following)}
         buffer = stop.wait(self._load(current))
+        if current != self._shard_in_use:
+            self._shard_in_use = current
+            for warning in self._new_warnings():
+                say(warning)
+        self._watch.check_now_and_then(self._files[current].path)
         self._load(following)
         self.seconds_waited += time.perf_counter() - started
         return buffer

@@ -8,6 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from envs.data.formats.raw_dataset import Column, Episode, RawDataset, UnreadableFile, end_to_end
+from envs.data.formats.sizes import declared_bytes, require_memory
+
+_IMITATION_ARRAYS = ("obs", "acts", "rews", "indices", "terminal")
 
 
 def _take(found: dict[str, Column], name: str) -> Column:
@@ -22,11 +25,17 @@ def read_stable_baselines(found: dict[str, Column]) -> RawDataset:
     """Return the dataset in a stable-baselines file, which marks each episode's first row. `found` has its arrays."""
     names = {"observations": "obs", "actions": "actions", "rewards": "rewards"}
     columns = {ours: _take(found, theirs) for ours, theirs in names.items()}
-    starts = _take(found, "episode_starts").whole()[:, 0]
-    # A row is the last of its episode if the next row starts one. The slice keeps an empty file empty.
-    is_last = np.append(starts[1:] != 0, True)[: len(starts)]
-    columns["terminals"] = Column.of(is_last)
-    return RawDataset("stable-baselines", columns, names={"terminals": "episode_starts"}, ignored=sorted(found))
+    starts = _take(found, "episode_starts")
+
+    def read_ends() -> Iterator[np.ndarray]:
+        # A row is the last of its episode if the next row starts one.
+        yield np.append(starts.whole()[1:, 0] != 0, True)
+
+    if starts.width != 1:
+        raise UnreadableFile(f"`episode_starts` has shape {starts.shape}. Give it one flag a step.")
+    columns["terminals"] = Column(starts.shape[:1], np.dtype(bool), read_ends)
+    names = {"terminals": "episode_starts"}
+    return RawDataset("stable-baselines", columns, names=names, ignored=sorted(found), unread=found)
 
 
 def read_imitation(found: dict[str, Column]) -> RawDataset:
@@ -40,6 +49,7 @@ def read_imitation(found: dict[str, Column]) -> RawDataset:
         column = _take(found, name)
         return column.whole().reshape(-1, *column.shape[1:])
 
+    require_memory(declared_bytes(found[name] for name in _IMITATION_ARRAYS if name in found))
     observations = take_array("obs")
     actions = take_array("acts")
     rewards = take_array("rews")
@@ -65,4 +75,11 @@ def read_imitation(found: dict[str, Column]) -> RawDataset:
             }
             yield f"trajectory {index}", episode
 
-    return RawDataset("imitation", end_to_end(episodes()), names={"terminals": "terminal"}, ignored=sorted(found))
+    return RawDataset(
+        format="imitation",
+        columns=end_to_end(episodes()),
+        names={"terminals": "terminal"},
+        ignored=sorted(found),
+        unread=found,
+        is_stored_by_episode=True,
+    )

@@ -1,25 +1,27 @@
-"""Reads the formats that have one array for each column: our own .npz, OGBench's .npz, and D4RL's HDF5."""
+"""Reads the formats that have one array for each column: our own .npz, OGBench's, D4RL's HDF5, and their like."""
 
 import json
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+from envs.data.formats.final_rows import align_final_rows
 from envs.data.formats.hdf5 import leaves
-from envs.data.formats.keys import joined, keys_to_join
+from envs.data.formats.keys import joined_column, keys_to_join
 from envs.data.formats.raw_dataset import Column, RawDataset
+from envs.data.formats.sizes import declared_bytes, require_memory
 from envs.host.npz import NpzReader
 
 LABEL = "qam_generated"  # The name of the array that marks a generated file, wherever the file is copied.
 # Our name for each column, and the other names that files use for it, in order of preference.
 NAMES = {
     "observations": ("obs", "observation"),
-    "next_observations": ("next_obs", "next_observation"),
+    "next_observations": ("next_obs", "next_observation", "new_obs"),
     "actions": ("action",),
     "rewards": ("reward",),
     "terminals": ("terminations", "terminated", "terminateds", "terminal", "is_terminal"),
     "timeouts": ("truncations", "truncated", "truncateds", "timeout", "time_outs"),
-    "dones": ("done", "is_last"),
+    "dones": ("done", "is_last", "episode_terminals"),
     "masks": ("not_dones", "not_done"),
     "qpos": (),
     "button_states": (),
@@ -41,7 +43,7 @@ def read_npz(reader: NpzReader) -> RawDataset:
     found = npz_columns(reader)
     generated = None
     if LABEL in found:
-        del found[LABEL]
+        require_memory(declared_bytes([found.pop(LABEL)]))
         generated = json.loads(reader.text(LABEL))
     return _raw_dataset("npz", found, generated=generated)
 
@@ -58,8 +60,7 @@ def read_d4rl(file: Any, wanted: Sequence[str]) -> RawDataset:
         # The observation is a group of arrays, which are replaced by one joined column.
         parts = {path.removeprefix(prefix): found.pop(path) for path in paths}
         keys = keys or keys_to_join(parts, wanted)
-        arrays = {key: parts[key].whole() for key in keys if key in parts}
-        found[name] = Column.of(joined(arrays, keys))
+        found[name] = joined_column(parts, keys)
     return _raw_dataset("D4RL", found, keys=keys)
 
 
@@ -71,8 +72,13 @@ def _raw_dataset(format_name: str, found: dict[str, Column], **fields: Any) -> R
         names_in_file[ours] = next((name for name in (ours, *alternatives) if name in found), "")
     columns = {ours: found[theirs] for ours, theirs in names_in_file.items() if theirs}
     renamed = {ours: theirs for ours, theirs in names_in_file.items() if theirs and theirs != ours}
-    unused = [name for name in found if name not in names_in_file.values()]
-    ignored = sorted({name.partition("/")[0] for name in unused})  # A group of arrays is listed once.
+    unread = {name: column for name, column in found.items() if name not in names_in_file.values()}
+    ignored = sorted({name.partition("/")[0] for name in unread})  # A group of arrays is listed once.
     # Gymnasium's words, such as "terminated" and "terminations", always mean a true end.
     meaning = "true_end" if names_in_file["terminals"].startswith("terminat") else "unclear"
-    return RawDataset(format_name, columns, meaning, names=renamed, ignored=ignored, **fields)
+    if names_in_file["dones"] == "episode_terminals" and names_in_file["terminals"]:
+        # d3rlpy marks every episode's end with `episode_terminals`, and only the true ends with `terminals`.
+        format_name, meaning = "d3rlpy", "true_end"
+    raw = RawDataset(format_name, columns, meaning, names=renamed, ignored=ignored, unread=unread, **fields)
+    align_final_rows(raw)
+    return raw

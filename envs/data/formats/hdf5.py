@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 
 from envs.data.formats.raw_dataset import UnreadableFile
+from envs.data.formats.sizes import declared_bytes, require_memory
 from envs.simulators.observations import natural
 
 _EXTERNAL_LINK_MESSAGE = "`{}` lies in another file, and such links are not followed. Copy its data into this one."
@@ -50,14 +51,21 @@ def leaves(node: Any, prefix: str = "") -> dict[str, Any]:
     return {prefix.removesuffix("/"): node}
 
 
-def member(group: Any, name: str) -> Any:
-    """Read the group's array called `name` into memory. Raise `UnreadableFile` if it is missing or is a scalar."""
+def member_header(group: Any, name: str) -> Any:
+    """Return the group's array called `name`, unread. Raise `UnreadableFile` if it is missing or is a scalar."""
     found = leaves(group[name]) if name in group else {}
     array = found.get("")
     if array is None or not array.shape:
         raise UnreadableFile(
             f"{group.name} has no `{name}` array with a row a step. docs/formats.md gives the formats."
         )
+    return array
+
+
+def member(group: Any, name: str) -> Any:
+    """Read the group's array called `name` into memory. Raise `UnreadableFile` if it is missing or is too large."""
+    array = member_header(group, name)
+    require_memory(declared_bytes([array]))
     return array[()]
 
 

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from envs.data.formats.hdf5 import leaves, member, numbered, text
-from envs.data.formats.keys import joined, keys_to_join
+from envs.data.formats.hdf5 import leaves, member, member_header, numbered, text
+from envs.data.formats.keys import chosen_parts, joined, keys_to_join
 from envs.data.formats.raw_dataset import Episode, RawDataset, RecordedEnvironment, UnreadableFile, end_to_end
+from envs.data.formats.sizes import require_memory, require_memory_for_episodes
 
 METADATA = "metadata.json"
 MAIN = "main_data.hdf5"
@@ -79,9 +80,14 @@ def _action_bound(action_space: dict[str, Any], side: str) -> tuple[float, ...]:
 
 def read_hdf5(file: Any, wanted: Sequence[str]) -> RawDataset:
     """Return the dataset in Minari's HDF5 file. `wanted` lists the observation keys to join, if any."""
+    names = numbered(file, "episode_")
+    actions = [member_header(file[name], "actions") for name in names]
+    if names:
+        parts = leaves(file[names[0]]["observations"])
+        require_memory_for_episodes([actions[0], *chosen_parts(parts, keys_to_join(parts, wanted))], actions)
 
     def episodes() -> Iterator[Stored]:
-        for name in numbered(file, "episode_"):
+        for name in names:
             steps = {ours: member(file[name], theirs) for ours, theirs in _COLUMNS.items()}
             yield name, leaves(file[name]["observations"]), steps
 
@@ -92,6 +98,7 @@ def read_arrow(folder: Path, wanted: Sequence[str]) -> RawDataset:
     """Return the dataset in a folder of Arrow or Parquet episodes. `wanted` lists the observation keys to join."""
     try:
         import pyarrow
+        import pyarrow.dataset
         import pyarrow.parquet
     except ImportError:
         raise UnreadableFile("Minari's Arrow format needs pyarrow. Install it: pip install pyarrow") from None
@@ -100,6 +107,10 @@ def read_arrow(folder: Path, wanted: Sequence[str]) -> RawDataset:
         if path.suffix == ".parquet":
             return pyarrow.parquet.read_table(path)
         return pyarrow.ipc.open_file(path).read_all()
+
+    def declared_size(path: Path) -> int:
+        unread = pyarrow.dataset.dataset(path, format="parquet" if path.suffix == ".parquet" else "ipc")
+        return unread.count_rows() * sum(_arrow_bytes(field.type) for field in unread.schema)
 
     def episodes() -> Iterator[Stored]:
         numbers = [entry.name for entry in folder.iterdir() if entry.name.isdigit()]
@@ -113,11 +124,23 @@ def read_arrow(folder: Path, wanted: Sequence[str]) -> RawDataset:
             yield f"episode {number}", _arrow_leaves(table["observations"].combine_chunks()), steps
 
     try:
+        require_memory(sum(declared_size(path) for path in folder.glob("*/part-*")))
         return _raw_dataset("Minari (Arrow)", episodes(), wanted, recorded(folder))
     except (pyarrow.ArrowException, KeyError) as error:
         raise UnreadableFile(
             f"an episode is damaged, or its actions aren't an array ({error}). Fetch it again."
         ) from None
+
+
+def _arrow_bytes(kind: Any) -> int:
+    """Return the size of one value of an Arrow type. A value of no fixed size, such as a JPEG image, counts as 0."""
+    members = sum(_arrow_bytes(kind.field(index).type) for index in range(kind.num_fields))
+    if members:
+        return members * getattr(kind, "list_size", 1)
+    try:
+        return math.ceil(kind.bit_width / 8)
+    except ValueError:
+        return 0
 
 
 def _arrow_leaves(array: Any, prefix: str = "") -> dict[str, np.ndarray]:
@@ -142,6 +165,7 @@ def _raw_dataset(
 ) -> RawDataset:
     """Return Minari's episodes as one `RawDataset`. An episode normally has one more observation than actions."""
     raw = RawDataset(format_name, {}, "true_end", names={"terminals": "terminations"}, recorded=environment)
+    raw.is_stored_by_episode = True
     dropped_steps = 0
 
     def episodes() -> Iterator[tuple[str, Episode]]:

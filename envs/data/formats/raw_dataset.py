@@ -75,7 +75,8 @@ class RawDataset:
 
     format: str  # The name of the file's format, as the user is told it.
     columns: dict[str, Column]
-    # What `terminals` marks: "unclear", "true_end", or "goal", where the return ends but the episode goes on.
+    # What `terminals` marks: "unclear", "true_end", "goal", where the return ends but the episode goes on, or
+    # "final_state", where the return ends and the next row holds the episode's final state.
     terminals_mean: str = "unclear"
     keys: tuple[str, ...] = ()  # The keys of the observation's parts, in the order in which they were joined.
     names: dict[str, str] = field(default_factory=dict)  # The file's own name for each column that it names otherwise.
@@ -83,6 +84,9 @@ class RawDataset:
     notes: list[str] = field(default_factory=list)  # Remarks for the user on how the file was read.
     recorded: RecordedEnvironment = RecordedEnvironment()
     generated: dict[str, Any] | None = None  # The label of a file that `generate` made.
+    unread: dict[str, Column] = field(default_factory=dict)  # The ignored arrays that might be flags, by their paths.
+    doubt: str = ""  # Why the layout may have been misunderstood, and what to do if it was.
+    is_stored_by_episode: bool = False  # Whether the format keeps episodes apart, so that no flag can be missing.
 
 
 def end_to_end(episodes: Iterable[tuple[str, Episode]]) -> dict[str, Column]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import h5py
 
-from envs.data.formats import demonstrations, flat, minari, robomimic
+from envs.data.formats import d3rlpy, demonstrations, flat, minari, robomimic
 from envs.data.formats.hdf5 import numbered, open_hdf5
 from envs.data.formats.raw_dataset import RawDataset, RecordedEnvironment, UnreadableFile
 from envs.host.errors import UserError
@@ -57,6 +57,8 @@ def open_raw_dataset(path: Path, keys: Sequence[str] = (), filter_key: str = "")
                 supports_filter_key = True
             elif _is_minari(file):
                 raw = minari.read_hdf5(file, keys)
+            elif "num_episodes" in file and "actions_0" in file:
+                raw = d3rlpy.read_d3rlpy(file, keys)
             else:
                 raw = flat.read_d4rl(file, keys)
         else:

@@ -2,13 +2,15 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from envs.data.formats.hdf5 import leaves, member, numbered, text
-from envs.data.formats.keys import joined, keys_to_join
-from envs.data.formats.raw_dataset import Episode, RawDataset, RecordedEnvironment, UnreadableFile, end_to_end
+from envs.data.formats.hdf5 import leaves, member, member_header, numbered, text
+from envs.data.formats.keys import chosen_parts, joined, keys_to_join
+from envs.data.formats.raw_dataset import Column, Episode, RawDataset, RecordedEnvironment, UnreadableFile, end_to_end
+from envs.data.formats.sizes import require_memory_for_episodes
 from envs.simulators.task import ROBOMIMIC_KEYS
 
 
@@ -37,10 +39,14 @@ def read_robomimic(file: Any, wanted: Sequence[str], filter_key: str) -> RawData
     parts = leaves(first_demo["obs"])
     keys = keys_to_join(parts, wanted or _usual_keys(parts))
     is_isaac_lab = "rewards" not in first_demo and "success" in first_demo.attrs
+    demos = [file["data"][name] for name in names]
+    actions = [member_header(demo, "actions") for demo in demos]
+    observations = chosen_parts(parts, keys)
+    next_observations = observations if "next_obs" in first_demo else []
+    require_memory_for_episodes([actions[0], *observations, *next_observations], actions)
 
     def episodes() -> Iterator[tuple[str, Episode]]:
-        for name in names:
-            demo = file["data"][name]
+        for name, demo in zip(names, demos, strict=True):
             steps = {"observations": joined(leaves(demo["obs"]), keys), "actions": member(demo, "actions")}
             if "next_obs" in demo:
                 steps["next_observations"] = joined(leaves(demo["next_obs"]), keys)
@@ -55,10 +61,22 @@ def read_robomimic(file: Any, wanted: Sequence[str], filter_key: str) -> RawData
         names={"terminals": "success"},
         ignored=sorted(parts.keys() - {"", *keys}),
         recorded=recorded(file),
+        unread=_other_scalars(demos, [len(array) for array in actions]),
+        is_stored_by_episode=True,
     )
     if is_isaac_lab:
         raw.notes.append("the reward is 1 at the last step of each successful demonstration")
     return raw
+
+
+def _other_scalars(demos: list[Any], lengths: list[int]) -> dict[str, Column]:
+    """Return a column for each array outside the format that has one number a step in every demonstration."""
+    columns = {}
+    for name in set(demos[0]) - {"actions", "rewards", "dones"}:
+        if all(getattr(demo.get(name), "shape", None) == (rows,) for demo, rows in zip(demos, lengths, strict=True)):
+            arrays = [member_header(demo, name) for demo in demos]
+            columns[name] = Column((sum(lengths),), arrays[0].dtype, partial(map, np.asarray, arrays))
+    return columns
 
 
 def _usual_keys(parts: dict[str, Any]) -> list[str]:
