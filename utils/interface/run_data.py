@@ -13,6 +13,7 @@ from envs.host.errors import UserError
 from envs.simulators.environment import Environment
 from envs.simulators.task import parse_task
 from utils.compute.replay_buffer import draw_starts, empty_buffer, move_to_device, read_windows
+from utils.settings.resolve import LARGEST_SIZE
 from utils.settings.task_setup import stored_task
 
 _read_windows = jax.jit(read_windows, static_argnums=(3, 4))
@@ -51,6 +52,8 @@ class RunData:
 
     def sample(self, size: int, seed: int | None = None) -> Batch:
         """Return a batch of windows, drawn as in training. If no seed is given, each call draws different ones."""
+        if not 1 <= size <= LARGEST_SIZE:
+            raise UserError(f"A batch can't have {size:,} windows. Give a size from 1 to {LARGEST_SIZE:,}.")
         key = jax.random.PRNGKey(np.random.default_rng().integers(2**31) if seed is None else seed)
         return self._windows(draw_starts(*self._buffers, key, size, self._shapes.horizon, None))
 

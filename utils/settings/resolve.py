@@ -30,6 +30,8 @@ Settings = dict[str, Any]
 _DATA_SETTINGS = ("dataset", "data_dir", "generate_episodes")
 # A run departs from the paper's protocol if it changes one of these.
 _PROTOCOL = (*(name for name in IDENTITY if name not in ("env", "seed")), "online_steps", "eval_episodes")
+LARGEST_SIZE = 1_000_000  # The limit of the settings below, each of which is the length of some array.
+_SIZES = ("horizon_length", "utd_ratio", "eval_episodes", "agent.batch_size", "agent.best_of_n", "agent.flow_steps")
 
 
 def flatten(config: Mapping[str, Any]) -> Settings:
@@ -223,6 +225,9 @@ def _has_flow(config: ConfigDict) -> bool:
 
 def _check(config: ConfigDict, task: Task) -> None:
     """Raise UserError if settings contradict each other, the agent or the task."""
+    for name, value in flatten(config.to_dict()).items():
+        if name in _SIZES and value > LARGEST_SIZE:
+            raise UserError(f"--{name}={value} is too large. Give at most {LARGEST_SIZE:,}.")
     if (config.pretrain_steps or config.pretrained) and not _has_flow(config):
         raise UserError(f"{config.agent_name} has no behaviour flow. Drop --pretrain_steps and --pretrained.")
     if not task.has_simulator and (config.online_steps or config.eval_episodes):
