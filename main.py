@@ -42,6 +42,7 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
     # These are imported here, so that --help and a mistyped flag don't wait for JAX and the simulator.
     from utils.checks.contract import check_sde
     from utils.compute.jax_setup import configure_jax, require_given_gpu
+    from utils.compute.memory import require_room_to_train
     from utils.runs.agent_factory import check_start
     from utils.runs.overview import describe_run
     from utils.runs.run_folder import RunFolder, agent_sources
@@ -54,6 +55,7 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
     code = agent_sources(config, agent)
     configure_jax(config.deterministic, config.disable_jit, config.agent)
     require_given_gpu()
+    require_room_to_train(agent.keys(config))
     check_start(config)
     check_sde(agent, agent.keys(config))
     say(describe_run(config, agent))
