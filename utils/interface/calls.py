@@ -18,10 +18,11 @@ from envs.host.errors import RunError, UserError
 from envs.host.progress import say
 from envs.host.values import read_value, show
 from envs.simulators.environment import Spaces
-from envs.simulators.seeds import keeping_global_seed
 from envs.simulators.task import parse_task
 from utils.compute.jax_setup import DETERMINISTIC, configure_jax, is_deterministic
+from utils.compute.memory import require_room_to_train
 from utils.interface.live_agents import current_agent
+from utils.interface.one_at_a_time import one_at_a_time
 from utils.interface.scaled_agent import ScaledAgent
 from utils.settings.agent_file import AgentFile
 from utils.settings.flags import parse_flags
@@ -39,6 +40,7 @@ def _agent_file(name: Any) -> AgentFile:
     return current_agent(os.fspath(name))
 
 
+@one_at_a_time()
 def config_of(keywords: Mapping[str, Any]) -> Any:
     """Return the config for the keyword arguments of `qam.train`.
 
@@ -59,6 +61,7 @@ def config_of(keywords: Mapping[str, Any]) -> Any:
     return resolve(parse_flags(arguments))
 
 
+@one_at_a_time()
 def run_training(train: Callable[[Any, StopRequest, str], Path], config: Any) -> Path:
     """Call `train`, which is main.py's function, and return the run's folder.
 
@@ -70,17 +73,16 @@ def run_training(train: Callable[[Any, StopRequest, str], Path], config: Any) ->
     data_source(config, parse_task(config.env)).files(RERUN)
     stop, jit_was_off = StopRequest(), jax.config.values["jax_disable_jit"]
     try:
-        with keeping_global_seed():
-            if config.disable_jit:  # A breakpoint in the loss needs the main thread.
-                return train(config, stop, RERUN)
-            training = in_background(train, config, stop, RERUN)
-            try:
-                return wait_awake(training)
-            except KeyboardInterrupt:
-                stop.request()
-                say("Saving before it stops.")
-                wait_awake(training)
-                raise  # The run finished before it could stop, but a loop around this call must still end.
+        if config.disable_jit:  # A breakpoint in the loss needs the main thread.
+            return train(config, stop, RERUN)
+        training = in_background(train, config, stop, RERUN)
+        try:
+            return wait_awake(training)
+        except KeyboardInterrupt:
+            stop.request()
+            say("Saving before it stops.")
+            wait_awake(training)
+            raise  # The run finished before it could stop, but a loop around this call must still end.
     except CommandExit as ending:
         if ending.state == "stopped":
             raise KeyboardInterrupt(str(ending)) from None
@@ -99,6 +101,7 @@ def new_agent(
     sizes = {"observation_dim": observation_dim, "action_dim": action_dim, "horizon_length": horizon}
     shapes = Shapes(*(read_value(name, size, PositiveCount) for name, size in sizes.items()))
     configure_jax(disable_jit=jax.config.values["jax_disable_jit"])
+    require_room_to_train(config)
     agent = file.agent_class.create(jax.random.PRNGKey(read_setting("seed", seed)), shapes, config)
     return agent.replace(offline_steps=read_setting("offline_steps", offline_steps))
 

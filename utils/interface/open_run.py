@@ -14,10 +14,10 @@ from ml_collections import ConfigDict
 from agents.parts.base import Agent
 from envs.host.errors import UserError
 from envs.simulators.environment import Environment
-from envs.simulators.seeds import keeping_global_seed
 from envs.simulators.task import Task
 from envs.simulators.video import open_camera
 from utils.compute.jax_setup import configure_jax
+from utils.interface.one_at_a_time import one_at_a_time
 from utils.interface.run_data import RunData
 from utils.interface.scaled_agent import ScaledAgent
 from utils.policies.environment_fit import check_fit
@@ -52,7 +52,7 @@ class OpenRun:
     @functools.cached_property
     def data(self) -> RunData:
         """The run's offline data, which is loaded when it is first used."""
-        with keeping_global_seed():
+        with one_at_a_time():
             return RunData(self._record, self._dataset)
 
     def agent(self, step: int | str = "last", *, new_optimiser: bool = False) -> ScaledAgent:
@@ -100,7 +100,7 @@ class OpenRun:
         `frames` is true.
         """
         seed = read_setting("seed", seed)
-        with self._simulating(agent) as (task, policy, _), keeping_global_seed():
+        with self._simulating(agent) as (task, policy, _), one_at_a_time():
             with contextlib.closing(Environment(task, self.config.sparse)) as env:
                 episode = run_episode(env, policy, seed)
             if frames:
@@ -124,7 +124,7 @@ class OpenRun:
         widths = scaled.shapes.observation_dim, scaled.shapes.action_dim
         if scaled.spaces != spaces or widths != (spaces.observation_dim, spaces.action_dim):
             raise UserError(f"That agent has other observations or actions than {task.name}. Use one of this task.")
-        with keeping_global_seed():
+        with one_at_a_time():
             fit_warnings = check_fit(self._record, task)
         for warning in fit_warnings:
             warnings.warn(warning, stacklevel=4)
