@@ -141,14 +141,14 @@ def drop_reset_rows(episodes: LoadedEpisodes) -> str:
     if len(suspects) == 0 or (data.rewards[suspects].any() and not episodes.is_labelled_by_task):
         return ""
     # One long recording that is cut into episodes also goes on from each end, so more evidence is needed.
-    is_proven = episodes.are_leaps(suspects)
-    if episodes.has_next_observations and not episodes.is_labelled_by_task:
-        zero_is_rare = (data.rewards == 0).sum() - len(suspects) < 0.01 * len(data)
-        lengths = data.episode_lengths
-        exceeds_limit_by_one = lengths[1:].max() - 1 == episodes.time_limit and lengths[0] < lengths[1:].max()
-        is_proven = is_proven or zero_is_rare or exceeds_limit_by_one
-    if not is_proven:
+    lengths = data.episode_lengths
+    zero_is_rare = data.rewards[0] != 0 and (data.rewards == 0).sum() - len(suspects) < 0.01 * len(data)
+    exceeds_limit_by_one = lengths[1:].max() - 1 == episodes.time_limit and lengths[0] < lengths[1:].max()
+    has_other_signs = (zero_is_rare or exceeds_limit_by_one) and not episodes.is_labelled_by_task
+    if not (has_other_signs or episodes.are_leaps(suspects)):
         return ""
+    if not episodes.has_next_observations:  # A long last step, such as a fall, can hide that a row goes on from it.
+        suspects = firsts[goes_on | (data.rewards[firsts] == 0)]
     first_row = episodes.file_rows[suspects[0]]
     episodes.drop(suspects)
     return (
@@ -216,8 +216,10 @@ def find_environments_in_turn(episodes: LoadedEpisodes) -> str:
     counts = np.arange(2, most + 1)
     distances = sum((changes(start, counts) / one_ahead).mean(axis=1) for start in spread_sample(starts, 32))
     count = int(counts[np.argmin(distances)])
-    ratio = np.median(changes(starts, count).mean(axis=0) / one_ahead)
-    if ratio > 0.5 or (ratio == 0 and not is_unchained):  # A ratio of 0 means that the rows merely repeat.
+    # Velocities may change a lot in one real step, so the quarter of the features that follow best decides.
+    ratio = np.quantile(changes(starts, count).mean(axis=0) / one_ahead, 0.25)
+    greatest_ratio = 0.7 if len(starts) >= 200 else 0.4  # In a small file, a low ratio may be chance.
+    if ratio > greatest_ratio or (ratio == 0 and not is_unchained):  # A ratio of 0 means that the rows merely repeat.
         return ""
     problem = (
         f"each row is continued {count:,} rows later and not by the next row, so {count:,} environments probably "
@@ -245,8 +247,9 @@ def find_overlong_episodes(episodes: LoadedEpisodes) -> str:
             return ""
     return (
         f"{is_overlong.sum():,} of the {len(lengths):,} episodes are longer than the time limit of {task.name}, with "
-        f"up to {lengths.max():,} steps against {limit:,}. The likely causes are resets that no flag marks, and "
-        "padding. If the data really had a longer limit, pass it: --env_kwargs=max_episode_steps=N."
+        f"up to {lengths.max():,} steps against {limit:,}. The likely causes are resets that no flag marks, "
+        "padding, and several environments' rows in turn. If the data really had a longer limit, pass it: "
+        "--env_kwargs=max_episode_steps=N."
     )
 
 
