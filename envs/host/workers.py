@@ -17,6 +17,7 @@ from multiprocessing.connection import Connection, Pipe, wait
 from typing import Any
 
 from envs.host.errors import UserError
+from envs.host.files import DISK_FULL
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)
 # A worker imports this module, because `python -m` would skip the loader that the installed package gives its modules.
@@ -135,8 +136,9 @@ def _serve(connection: Connection) -> None:
             answer = False, getattr(served, method)(*args)
         except UserError as error:
             answer = True, error
-        except Exception:
-            answer = True, RuntimeError(f"A worker failed:\n{traceback.format_exc()}")
+        except Exception as error:
+            is_disk_full = isinstance(error, OSError) and error.errno in DISK_FULL  # The parent explains this one.
+            answer = True, error if is_disk_full else RuntimeError(f"A worker failed:\n{traceback.format_exc()}")
         connection.send(answer)
 
 
