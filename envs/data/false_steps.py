@@ -34,7 +34,7 @@ def _are_zero(episodes: LoadedEpisodes, rows: np.ndarray) -> np.ndarray:
 def drop_empty_rows(episodes: LoadedEpisodes) -> str:
     """Drop rows of zeros, which are the unfilled part of a buffer or the padding of an episode."""
     data = episodes.data
-    is_empty = ~data.actions.any(axis=1)
+    is_empty = np.count_nonzero(data.actions, axis=1) == 0
     if not episodes.is_labelled_by_task:
         is_empty &= data.rewards == 0
     is_empty[is_empty] = _are_zero(episodes, data.rows[is_empty])
@@ -212,12 +212,13 @@ def find_environments_in_turn(episodes: LoadedEpisodes) -> str:
     # Along a real path, two steps go about twice as far as one. That settles most files, periodic ones included.
     if np.median(changes(starts, 2).mean(axis=0) / one_ahead) > 1.3:
         return ""
-    # A few rows suggest the number of environments, and all the sampled rows must then confirm it.
+    # The likely numbers of environments are the small ones, and those that a few rows suggest.
     counts = np.arange(2, most + 1)
     distances = sum((changes(start, counts) / one_ahead).mean(axis=1) for start in spread_sample(starts, 32))
-    count = int(counts[np.argmin(distances)])
+    likely_counts = {*counts[:31].tolist(), *counts[np.argsort(distances)[:8]].tolist()}
     # Velocities may change a lot in one real step, so the quarter of the features that follow best decides.
-    ratio = np.quantile(changes(starts, count).mean(axis=0) / one_ahead, 0.25)
+    ratios = {count: np.quantile(changes(starts, count).mean(axis=0) / one_ahead, 0.25) for count in likely_counts}
+    ratio, count = min((ratio, count) for count, ratio in ratios.items())
     greatest_ratio = 0.7 if len(starts) >= 200 else 0.4  # In a small file, a low ratio may be chance.
     if ratio > greatest_ratio or (ratio == 0 and not is_unchained):  # A ratio of 0 means that the rows merely repeat.
         return ""

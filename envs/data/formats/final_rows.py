@@ -37,9 +37,8 @@ def align_final_rows(raw: RawDataset) -> None:
     if not _has_final_row_names(raw) or not _has_usual_shapes(raw):
         return
     require_memory(declared_bytes(raw.columns.values()))
-    flags = {name: raw.columns[name].whole()[:, 0] for name in ("terminals", "dones") if name in raw.columns}
-    if "is_first" in raw.unread:
-        flags["is_first"] = raw.unread["is_first"].whole()[:, 0]
+    arrays = raw.unread | raw.columns
+    flags = {name: arrays[name].whole()[:, 0] for name in arrays.keys() & {"terminals", "dones", "is_first"}}
     actions = raw.columns["actions"].whole()
     rewards = raw.columns["rewards"].whole()[:, 0]
 
