@@ -7,14 +7,11 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from agents.parts.config import AgentConfig
 from configs.domains import PAPER_DOMAINS, protocol_of, sizes_of
 from configs.run import SETTINGS
 from envs.data.data_source import NO_STANDARD_FILE, DataSource, check_kind
 from envs.data.dataset_file import describe_reading, open_files, warnings_of
-from envs.data.datasets import Dataset
 from envs.data.download import DownloadError, download_all
 from envs.data.generate import generate
 from envs.data.robomimic_files import fitted_to
@@ -25,8 +22,9 @@ from envs.host.values import reader, to_json
 from envs.simulators.environment import Environment, is_installed
 from envs.simulators.oracles import has_oracle
 from envs.simulators.task import DOMAINS, NO_ENVIRONMENT, ROBOMIMIC, Task, TaskSetup, parse_task
+from utils.reports.data_plot import plot
 from utils.reports.formats import aligned
-from utils.runs.plots import count_in_thousands, figure_path, new_figure, plain, save_figure
+from utils.runs.plots import figure_path
 from utils.settings.task_setup import from_dataset, with_setup
 
 COUNT = SETTINGS["eval_workers"].kind  # The type of an option that takes a whole number from 0 up.
@@ -267,30 +265,6 @@ def inspect(task: Task, options: argparse.Namespace) -> None:
 def _options_with_values(options: argparse.Namespace) -> dict[str, Any]:
     """Return the options that were given or have a default, by name."""
     return {name: value for name, value in vars(options).items() if value is not None}
-
-
-def plot(data: Dataset, title: str, path: Path) -> None:
-    """Save a figure with histograms of the dataset's rewards, its successes in each episode, and its actions."""
-    figure, (reward_axis, success_axis, action_axis) = new_figure(1, 3)
-    figure.suptitle(plain(title), size=11)
-
-    reward_axis.hist(data.rewards, bins=30, log=True)
-    reward_axis.set(xlabel="reward", ylabel="transitions")
-
-    episode_ends = np.flatnonzero(data.terminals)
-    episode_starts = np.r_[0, episode_ends[:-1] + 1]
-    is_success = (data.masks == 0).astype(int)
-    successes_per_episode = np.add.reduceat(is_success, episode_starts)
-    success_axis.hist(successes_per_episode, bins=30)
-    success_axis.set(xlabel="successes in an episode", ylabel="episodes")
-    count_in_thousands(success_axis)
-
-    stride = 1 + len(data) // 100_000  # A histogram needs no more than 100,000 actions.
-    for dimension, values in enumerate(data.actions[::stride].T):
-        action_axis.hist(values, bins=40, range=(-1, 1), histtype="step", density=True, label=str(dimension))
-    action_axis.set(xlabel="action, scaled to [-1, 1]", ylabel="density")
-    action_axis.legend(title="dimension", frameon=False, fontsize=7, ncols=1 + data.actions.shape[1] // 8)
-    save_figure(figure, path)
 
 
 def _choose_task_and_inspect(options: argparse.Namespace) -> None:
