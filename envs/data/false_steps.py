@@ -187,12 +187,22 @@ def drop_steps_into_resets(episodes: LoadedEpisodes) -> str:
     return ""
 
 
+def _has_recorded_next_observations(episodes: LoadedEpisodes) -> bool:
+    """Return whether the next observations were recorded, and not made by moving the observations up a row."""
+    lasts, rows = episodes.lasts[:-1], episodes.data.rows
+    if not episodes.has_next_observations or len(lasts) == 0:
+        return False
+    return bool(episodes.are_equal(rows[lasts] + 1, rows[lasts + 1]).mean() < 0.5)
+
+
 def find_environments_in_turn(episodes: LoadedEpisodes) -> str:
     """Warn if each row is continued by one further on and not by the next, as when environments take turns."""
     data = episodes.data
     is_unchained = episodes.has_next_observations and data.terminals.mean() > 0.5
     if is_unchained:
         rows, anchor_rows = data.rows, data.rows + 1  # A next observation comes back as a later row's observation.
+    elif _has_recorded_next_observations(episodes):
+        return ""  # Each row's next observation is the next row's, which proves that the rows are in order.
     else:
         rows = data.rows if episodes.has_next_observations else np.arange(data.rows[-1] + 1)
         anchor_rows = rows
@@ -221,6 +231,12 @@ def find_environments_in_turn(episodes: LoadedEpisodes) -> str:
     ratio, count = min((ratio, count) for count, ratio in ratios.items())
     greatest_ratio = 0.7 if len(starts) >= 200 else 0.4  # In a small file, a low ratio may be chance.
     if ratio > greatest_ratio or (ratio == 0 and not is_unchained):  # A ratio of 0 means that the rows merely repeat.
+        return ""
+    # A quick gait also comes back every few rows, but the body's position moves on in each one. A clock that several
+    # environments share does not.
+    moves_in_each_row = np.quantile(changes(starts, 1), 0.25, axis=0) > 0.1 * one_ahead
+    moves_on = changes(starts, count).mean(axis=0) > 1.5 * one_ahead
+    if not is_unchained and (moves_in_each_row & moves_on).any():
         return ""
     problem = (
         f"each row is continued {count:,} rows later and not by the next row, so {count:,} environments probably "

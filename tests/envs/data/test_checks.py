@@ -413,3 +413,34 @@ CLEAN_SAMPLES = [
 def test_other_peoples_clean_files_get_no_warning(sample, capsys):
     name, *flags = sample.split()
     assert inspect_warnings(capsys, f"--dataset={reference(f'samples/outside/{name}')}", *flags) == []
+
+
+def quick_gait(period):
+    """Return five episodes of a runner whose legs come back to the same pose every few steps."""
+    random = np.random.default_rng(0)
+    phase = np.cumsum(random.normal(2 * np.pi / period, 0.05, (5, 201, 1)), axis=1)
+    legs = np.sin(phase + np.arange(8)) + random.normal(0, 0.1, (5, 201, 8))
+    position = np.cumsum(random.normal(0.3, 0.1, (5, 201, 1)), axis=1)
+    seen = np.concatenate([position, legs], axis=2)
+    return {
+        "observations": np.concatenate(seen[:, :-1]),
+        "next_observations": np.concatenate(seen[:, 1:]),
+        "actions": random.uniform(-2, 2, (1000, 1)),
+        "rewards": np.ones(1000),
+        "timeouts": np.arange(1000) % 200 == 199,
+    }
+
+
+@pytest.mark.parametrize("period", [2, 3, 3.4])
+def test_a_quick_gait_is_not_taken_for_environments_in_turn(period, tmp_path):
+    arrays = quick_gait(period)
+    assert load(npz(tmp_path / "as_in_ogbench", without(arrays, "next_observations")))[1] == ""
+    only_legs = {name: arrays[name][:, 1:] for name in ("observations", "next_observations")}
+    assert load(npz(tmp_path / "as_in_d4rl", arrays | only_legs))[1] == ""
+
+
+@pytest.mark.parametrize("count", [2, 7])
+def test_a_shared_clock_does_not_hide_environments_in_turn(count, tmp_path):
+    arrays = without(in_turn(vector_steps(count, "SameStep", 2 * LIMIT)), "next_observations")
+    arrays["observations"] = np.c_[arrays["observations"], np.arange(2 * LIMIT * count) // count]
+    assert f"{count} environments probably take turns" in load(npz(tmp_path / "x", arrays))[1]
