@@ -138,7 +138,9 @@ def drop_reset_rows(episodes: LoadedEpisodes) -> str:
         if goes_on.sum() < len(firsts) / 2:
             return ""
     suspects = firsts[goes_on]
-    if len(suspects) == 0 or (data.rewards[suspects].any() and not episodes.is_labelled_by_task):
+    # A reset row has no reward and no true end, unless the task has since labelled it from its state.
+    has_real_outcome = data.rewards[suspects].any() or not data.masks[suspects].all()
+    if len(suspects) == 0 or (has_real_outcome and not episodes.is_labelled_by_task):
         return ""
     # One long recording that is cut into episodes also goes on from each end, so more evidence is needed.
     lengths = data.episode_lengths

@@ -444,3 +444,11 @@ def test_a_shared_clock_does_not_hide_environments_in_turn(count, tmp_path):
     arrays = without(in_turn(vector_steps(count, "SameStep", 2 * LIMIT)), "next_observations")
     arrays["observations"] = np.c_[arrays["observations"], np.arange(2 * LIMIT * count) // count]
     assert f"{count} environments probably take turns" in load(npz(tmp_path / "x", arrays))[1]
+
+
+def test_flagged_steps_of_success_are_not_taken_for_reset_rows(tmp_path):
+    """Robomimic's demonstrations flag each of their last steps, and people often save their rewards as -1 and 0."""
+    is_success = np.arange(200) >= 195
+    arrays = one_long_path(0) | {"rewards": is_success - 1.0, "terminals": is_success, "timeouts": np.zeros(200, bool)}
+    found, warnings = load(npz(tmp_path / "x", arrays))
+    assert (len(found["actions"]), warnings) == (200, "")
