@@ -48,6 +48,8 @@ def drop_empty_rows(episodes: LoadedEpisodes) -> str:
     if not episodes.has_next_observations:
         came_to_rest &= episodes.step_distances(before) <= episodes.scale.median
     is_padding = ~acts_again & ~came_to_rest
+    if not data.observations.any():  # A bandit may have no state, so only zeros that fill the file's end are padding.
+        is_padding &= (ends == len(data) - 1) & (ends > starts)
     if not is_padding.any():
         return ""
     empty = _indices_of(starts[is_padding], ends[is_padding])

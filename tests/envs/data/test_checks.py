@@ -452,3 +452,13 @@ def test_flagged_steps_of_success_are_not_taken_for_reset_rows(tmp_path):
     arrays = one_long_path(0) | {"rewards": is_success - 1.0, "terminals": is_success, "timeouts": np.zeros(200, bool)}
     found, warnings = load(npz(tmp_path / "x", arrays))
     assert (len(found["actions"]), warnings) == (200, "")
+
+
+def test_a_bandits_action_of_zero_is_not_taken_for_padding(tmp_path):
+    actions = np.tile(np.arange(-4, 5)[:, None] / 2, (10, 1))
+    arrays = {"observations": np.zeros((90, 1)), "actions": actions, "rewards": -np.abs(actions[:, 0])}
+    arrays["terminated"] = np.ones(90, bool)
+    found, warnings = load(npz(tmp_path / "x", arrays))
+    assert (len(found["actions"]), warnings) == (90, "")
+    found, warnings = load(npz(tmp_path / "x", end_to_end([arrays, zeros(arrays) | {"terminated": np.ones(90, bool)}])))
+    assert len(found["actions"]) == 90 and "90 rows are all zeros" in warnings
