@@ -79,7 +79,8 @@ def _discrete_actions(episodes: LoadedEpisodes) -> str:
     if not is_integer_type and (episodes.env or (actions[:1000] % 1).any() or (actions % 1).any()):
         return ""
     has_few_values = np.ptp(actions) < _MOST_CHOICES
-    if is_integer_type and has_few_values and not (episodes.env or episodes.task.setup.action_bounds):
+    has_known_bounds = episodes.env or episodes.task.setup.action_bounds
+    if is_integer_type and has_few_values and actions.min() >= 0 and not has_known_bounds:
         raise UnreadableFile(
             "its actions are discrete (whole numbers), and only continuous ones are supported. "
             "If they do stand for amounts, give their --action_bounds."

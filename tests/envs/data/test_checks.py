@@ -462,3 +462,10 @@ def test_a_bandits_action_of_zero_is_not_taken_for_padding(tmp_path):
     assert (len(found["actions"]), warnings) == (90, "")
     found, warnings = load(npz(tmp_path / "x", end_to_end([arrays, zeros(arrays) | {"terminated": np.ones(90, bool)}])))
     assert len(found["actions"]) == 90 and "90 rows are all zeros" in warnings
+
+
+def test_integer_actions_with_a_sign_still_load_as_amounts(tmp_path):
+    torques = np.random.default_rng(0).integers(-1, 2, size=(5 * LIMIT, 1))
+    found, warnings = load(npz(tmp_path / "x", real_steps() | {"actions": torques}), action_bounds=())
+    np.testing.assert_allclose(found["actions"], torques, atol=1e-4)
+    assert "learnt as continuous amounts" in warnings
