@@ -24,10 +24,11 @@ class FileWatch:
     def checksum(self) -> str:
         """Return the dataset's checksum. Raise `UserError` if a file has changed since this watch was made."""
         if not self._checksum:
-            found = checksum(self._paths)
             for path in self._paths:
                 self.require_unchanged(path)
-            self._checksum = found
+            self._checksum = checksum(self._paths)
+            for path in self._paths:  # A file that was touched during the hashing is hashed again, and compared.
+                self.require_unchanged(path)
         return self._checksum
 
     def require_unchanged(self, path: Path) -> None:

@@ -1,5 +1,6 @@
 """A dataset, a folder or a disk that changes while a command is using it."""
 
+import contextlib
 import os
 import re
 import shutil
@@ -177,3 +178,20 @@ def test_two_runs_on_threads_equal_the_same_two_in_turn(pendulum, tmp_path, monk
         together = list(pool.map(lambda seed: qam.train(**flags, seed=seed, run_group="threads").folder, (1, 2)))
     for seed, folder in zip((1, 2), together, strict=True):
         assert_same_result(folder, qam.train(**flags, seed=seed).folder, logs=["train"])
+
+
+@pytest.mark.parametrize("is_changed", [False, True])
+def test_a_file_that_is_touched_while_it_is_hashed_is_compared(is_changed, tmp_path, monkeypatch):
+    path = npz(tmp_path / "x", real_steps())
+    checksum, expected = file_watch.checksum, file_watch.checksum([path])
+
+    def hash_and_touch(paths):
+        found = checksum(paths)
+        if is_changed:
+            rewrite_in_disguise(path, npz)
+        os.utime(path, (1, 1))
+        return found
+
+    monkeypatch.setattr(file_watch, "checksum", hash_and_touch)
+    with pytest.raises(UserError, match="was changed") if is_changed else contextlib.nullcontext():
+        assert file_watch.FileWatch([path]).checksum() == expected
