@@ -34,7 +34,7 @@ class FileWatch:
     def require_unchanged(self, path: Path) -> None:
         """Raise `UserError` if the file is gone or has other content. One that was only touched or copied passes."""
         stamp = _stamp(path)
-        if stamp == self._stamps[path]:
+        if stamp is None or stamp == self._stamps[path]:  # If the file system gave no answer, the next check decides.
             return
         stamps = {other: _stamp(other) for other in self._paths}
         if not self._has_same_content():
@@ -59,11 +59,16 @@ class FileWatch:
             return False
 
 
-def _stamp(path: Path) -> Stamp:
-    """Return numbers that change whenever the file is written, or none if it is gone. Arrow's data is a folder."""
+def _stamp(path: Path) -> Stamp | None:
+    """Return numbers that change whenever the file is written. Arrow's data is a folder.
+
+    The list is empty if the file is gone. The result is None if the file system fails to answer, as a network's may.
+    """
     try:
         files = sorted(path.glob("*/part-*")) if path.is_dir() else [path]
         # A copy can keep a file's size and modification time, but not the time of its last change of status.
         return [(status.st_size, status.st_mtime_ns, status.st_ctime_ns) for status in map(Path.stat, files)]
-    except OSError:
+    except (FileNotFoundError, NotADirectoryError):
         return []
+    except OSError:
+        return None

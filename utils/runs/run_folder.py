@@ -103,7 +103,10 @@ class RunFolder:
 
     def _is_in_place(self) -> bool:
         """Return whether the path still holds this run. After a move, the same command may have made another there."""
-        record = read_json(self.path / RECORD)
+        try:
+            record = read_json(self.path / RECORD)
+        except OSError:  # A network file system may fail for a moment, which is no sign of a move.
+            return True
         return bool(record) and record.get("id") == self.record.get("id")
 
     def _find_or_make(self, agent_name: str) -> Path:

@@ -1,12 +1,15 @@
 """A dataset, a folder or a disk that changes while a command is using it."""
 
 import contextlib
+import errno
 import os
 import re
 import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -21,6 +24,7 @@ from envs.host.files import FolderMoved, guard_folder, release_folder, write_tex
 from tests.envs.data.test_checks import end_to_end, real_steps, zeros
 from tests.envs.data.test_formats import hdf5, minari_arrow, npz
 from tests.helpers import ROOT, assert_same_result, newest_run, record, run, train
+from utils.runs.run_folder import RunFolder
 from utils.runs.run_logger import RunLogger
 from utils.training.offline_data import OfflineData
 
@@ -195,3 +199,21 @@ def test_a_file_that_is_touched_while_it_is_hashed_is_compared(is_changed, tmp_p
     monkeypatch.setattr(file_watch, "checksum", hash_and_touch)
     with pytest.raises(UserError, match="was changed") if is_changed else contextlib.nullcontext():
         assert file_watch.FileWatch([path]).checksum() == expected
+
+
+def test_a_file_system_that_fails_for_a_moment_stops_nothing(tmp_path, monkeypatch):
+    path = npz(tmp_path / "x", real_steps())
+    data = opened([path])
+
+    def fail(*_, **__):
+        raise OSError(errno.ESTALE, "Stale file handle")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "stat", fail)
+        patch.setattr(Path, "open", fail)
+        size = data.buffer_at(1, StopRequest()).size
+        is_in_place = RunFolder._is_in_place(SimpleNamespace(path=tmp_path))
+    assert size == 200 and is_in_place
+    path.unlink()
+    with pytest.raises(UserError, match="was moved or deleted"):
+        data.buffer_at(2, StopRequest())
