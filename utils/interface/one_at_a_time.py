@@ -4,6 +4,7 @@ import contextlib
 import threading
 from collections.abc import Iterator
 
+from envs.host.command_exit import BACKGROUND
 from envs.host.progress import say
 from envs.simulators.seeds import keeping_global_seed
 
@@ -16,6 +17,11 @@ def one_at_a_time() -> Iterator[None]:
 
     Simulators seed those generators and draw from them, so two at once would change each other's episodes.
     """
+    if threading.current_thread().name == BACKGROUND:
+        # A run's own thread works for the call whose turn it is. Its environment or agent may use another run.
+        with keeping_global_seed():
+            yield
+        return
     if not _in_use.acquire(timeout=1):
         say("Waiting for a QAM call on another thread. To run several at once, use processes.", to_stderr=True)
         _in_use.acquire()

@@ -17,13 +17,15 @@ import pytest
 import qam
 from envs.data import file_watch
 from envs.data.data_source import locate
-from envs.host.background import StopRequest
+from envs.host.background import StopRequest, in_background
 from envs.host.command_exit import Failed
 from envs.host.errors import UserError
 from envs.host.files import FolderMoved, guard_folder, release_folder, write_text
 from tests.envs.data.test_checks import end_to_end, real_steps, zeros
 from tests.envs.data.test_formats import hdf5, minari_arrow, npz
 from tests.helpers import ROOT, assert_same_result, newest_run, record, run, train
+from utils.interface.calls import config_of
+from utils.interface.one_at_a_time import one_at_a_time
 from utils.runs.run_folder import RunFolder
 from utils.runs.run_logger import RunLogger
 from utils.training.offline_data import OfflineData
@@ -217,3 +219,9 @@ def test_a_file_system_that_fails_for_a_moment_stops_nothing(tmp_path, monkeypat
     path.unlink()
     with pytest.raises(UserError, match="was moved or deleted"):
         data.buffer_at(2, StopRequest())
+
+
+def test_a_call_from_inside_a_run_does_not_wait_for_that_run():
+    with one_at_a_time():  # qam.train holds the turn like this, while its run is on another thread.
+        call = in_background(config_of, {"preset": "debug", "seed": 7})
+        assert call.result(timeout=30).seed == 7
