@@ -67,7 +67,12 @@ class Robomimic(gymnasium.Env[dict[str, np.ndarray], np.ndarray]):
             # The generator is reseeded in place, because the samplers that place the objects keep a reference to it.
             self._suite.rng.bit_generator.state = np.random.default_rng(seed).bit_generator.state
         self._close_renderer()  # A reset builds a new model, which needs a new renderer.
-        return self._with_dataset_keys(self._suite.reset()), {}
+        self._suite.reset()
+        # The sensors of the object's pose relative to the hand read a cache that the reset has just emptied, and give
+        # zeros. So all sensors are read again. No time may pass for them, or every later reading would come too early.
+        for sensor in self._suite._observables.values():
+            sensor.update(timestep=0, obs_cache=self._suite._obs_cache, force=True)
+        return self._with_dataset_keys(self._suite._get_observations()), {}
 
     def step(self, action: np.ndarray) -> tuple[dict[str, np.ndarray], float, bool, bool, dict[str, Any]]:
         observation, reward, _, _ = self._suite.step(action)

@@ -9,6 +9,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import h5py
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from configs.domains import sizes_of
 from envs.host.errors import UserError
@@ -51,6 +52,33 @@ def test_a_start_depends_on_its_seed_alone(name):
     first, other, again = (np.r_[env.reset(seed), env.step(np.full(7, 0.5)).observation] for seed in (1, 2, 1))
     assert np.array_equal(first, again) and not np.array_equal(first, other)
     assert (env.spaces.observation_dim, env.spaces.action_dim, env.time_limit) == sizes_of(name)
+
+
+def joined(observation):
+    return np.concatenate([observation[key.replace("object", "object-state")] for key in ROBOMIMIC_KEYS], dtype="f")
+
+
+@pytest.mark.parametrize("name", ROBOMIMIC)
+def test_first_and_later_observations_are_robosuites_own(name):
+    env, actions = Environment(parse_task(name)), np.random.default_rng(0).uniform(-1, 1, (5, 7)).astype(np.float32)
+    ours = [env.reset(3), *(env.step(action).observation for action in actions)]
+    import robosuite
+
+    suite = robosuite.make(ROBOMIMIC[name][0], robots="Panda", has_offscreen_renderer=False, use_camera_obs=False)
+
+    def reset():
+        suite.rng.bit_generator.state = np.random.default_rng(3).bit_generator.state
+        np.random.seed(3)
+        suite.reset()
+
+    reset()
+    np.testing.assert_array_equal(ours[1:], [joined(suite.step(action)[0]) for action in actions])
+    reset()
+    np.testing.assert_array_equal(ours[0], joined(suite._get_observations(force_update=True)))
+    if name != "robomimic-lift":  # `object` is the pose relative to the hand, and then the pose in the world.
+        hand, turn, _, relative, relative_turn, place, _ = np.split(ours[0], [3, 7, 9, 12, 16, 19])
+        np.testing.assert_allclose(relative, Rotation.from_quat(turn).inv().apply(place - hand), atol=1e-5)
+        assert np.linalg.norm(relative_turn) == pytest.approx(1, abs=1e-5)
 
 
 def test_the_demonstrator_lifts_the_cube_and_that_ends_the_episode():
