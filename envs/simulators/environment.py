@@ -14,10 +14,11 @@ from envs.host.errors import UserError
 
 # `is_installed` and `quietly` are also part of this module's released names.
 from envs.simulators.gym_setup import is_installed, make_gym, quietly, seeded_reset  # noqa: F401
-from envs.simulators.observations import choose_keys, is_state, join, parts_of
+from envs.simulators.gym_spaces import read_action_space, read_observation_space, spaces_in_use
+from envs.simulators.observations import join
 from envs.simulators.seeds import seed_global_generators
-from envs.simulators.spaces import Spaces, are_usable_bounds
-from envs.simulators.task import ROBOMIMIC_KEYS, Task
+from envs.simulators.spaces import Spaces as Spaces
+from envs.simulators.task import Task
 
 MOST_STEPS = 100_000  # An episode with no time limit raises an error after this many steps.
 SET_A_LIMIT = "Set one, as in --env_kwargs=max_episode_steps=1000"
@@ -80,61 +81,15 @@ class Environment:
         with quietly():
             observation_space = self._env.observation_space
             self._action_space = self._env.action_space
-        self.observation_keys, observation_dim = self._read_observation_space(observation_space)
+        self.observation_keys, observation_dim = read_observation_space(task, observation_space)
         # `own_spaces` has the environment's own action bounds, and `spaces` has the bounds that are in use.
-        self.own_spaces = self._read_action_space(observation_dim)
-        if task.setup.action_bounds and not task.domain:
-            self.spaces = Spaces.within(task.setup.action_bounds, observation_dim, self.own_spaces.action_dim)
-        else:
-            self.spaces = self.own_spaces
-        if not are_usable_bounds(self.spaces.action_low, self.spaces.action_high):
-            raise UserError(
-                f"{task.name} has unbounded actions, or bounds too large to use. "
-                "Bound them, as in --action_bounds=-1,1."
-            )
-        self._action_centre = self.spaces.action_centre
-        self._action_radius = self.spaces.action_radius
+        self.own_spaces = read_action_space(task, self._action_space, observation_dim)
+        self.spaces = spaces_in_use(task, self.own_spaces)
         self.time_limit: int | None = self._env.spec.max_episode_steps
         self._seed = 0
         self._steps = 0
         self._success: float | None = None
         self._goal = _copy_goal(self._env.unwrapped) if task.domain else None
-
-    def _read_observation_space(self, space: Any) -> tuple[tuple[str, ...], int]:
-        """Return the observation keys to join, which are none for a single array, and the observation's size."""
-        parts = dict(parts_of(space))
-        usable = [key for key, part in parts.items() if part.shape is not None and is_state(part.shape, part.dtype)]
-        is_one_array = "" in parts
-        if is_one_array:
-            # An array of floats is flattened. Whole numbers must already be a vector, or they may be an image.
-            if not usable or (space.dtype.kind != "f" and len(space.shape) != 1):
-                raise UserError(
-                    f"{self.task.name} has observations of {space}, not flat continuous ones. "
-                    "Register it with a wrapper that gives a one-dimensional Box."
-                )
-            return (), math.prod(parts[""].shape)
-        wanted = self.task.setup.observation_keys
-        if not wanted and self.task.is_robomimic:
-            wanted = ROBOMIMIC_KEYS
-        try:
-            keys = choose_keys(usable, wanted)
-        except UserError as error:
-            raise UserError(f"{self.task.name}: {error}") from None
-        return keys, sum(math.prod(parts[key].shape) for key in keys)
-
-    def _read_action_space(self, observation_dim: int) -> Spaces:
-        """Return the spaces with the environment's own action bounds. Raise unless an action is a vector of floats."""
-        from gymnasium.spaces import Box
-
-        space = self._action_space
-        if not isinstance(space, Box) or len(space.shape) != 1 or space.dtype.kind != "f":
-            raise UserError(
-                f"{self.task.name} has actions of {space}, not flat continuous ones. "
-                "Register it with a wrapper that gives a one-dimensional Box of floats."
-            )
-        if self.task.domain:  # OGBench's data and the paper's agents use [-1, 1] whatever the motors' ranges are.
-            return Spaces.unit(observation_dim, space.shape[0])
-        return Spaces(observation_dim, tuple(space.low.tolist()), tuple(space.high.tolist()))
 
     @property
     def is_known(self) -> bool:
@@ -154,15 +109,14 @@ class Environment:
         return self._checked_observation(observation)
 
     def step(self, action: np.ndarray) -> Step:
-        """Take one action in [-1, 1], which is first scaled to the action bounds."""
+        """Take one action in [-1, 1], which is first scaled to the action bounds and clipped to the environment's."""
         self._steps += 1
         # OGBench's teleporters draw from the global generator, which episodes that run side by side would otherwise
         # share.
         seed_global_generators(self._seed, self._steps)
-        action = self._action_centre + self._action_radius * action
-        if not self.task.domain:  # Scaling can round an action past its bound.
-            space = self._action_space
-            action = np.clip(action.astype(space.dtype), space.low, space.high)
+        action = self.spaces.to_environment(np.asarray(action))
+        if not self.task.domain:
+            action = action.astype(self._action_space.dtype)
         observation, reward, terminated, truncated, info = self._env.step(action)
 
         reward = self._checked_number("reward", reward)

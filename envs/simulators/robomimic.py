@@ -50,11 +50,28 @@ class Robomimic(gymnasium.Env[dict[str, np.ndarray], np.ndarray]):
         self._renderer: Any = None
         suite_options = {"robots": "Panda"} | options | _STATES_ONLY
         self._suite = _import_robosuite().make(task, **suite_options)
-        self.action_space = gymnasium.spaces.Box(-1, 1, (self._suite.action_dim,))
+        self.action_space = gymnasium.spaces.Box(*self._action_bounds())
         boxes: dict[str, Any] = {}
         for key, example in self._with_dataset_keys(self._suite.observation_spec()).items():
             boxes[key] = gymnasium.spaces.Box(-np.inf, np.inf, example.shape, np.float64)
         self.observation_space = gymnasium.spaces.Dict(boxes)  # type: ignore[assignment]
+
+    def _action_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the low and the high bound of each action dimension, as the robots' controllers apply them."""
+        bounds = []
+        for robot in self._suite.robots:
+            low, high = np.array(robot.action_limits, np.float32)
+            is_wide = (low < -1) | (high > 1)  # A controller's stiffness, for example, is not within ±1.
+            low, high = np.where(is_wide, low, -1), np.where(is_wide, high, 1)
+            composite = robot.composite_controller
+            for part, (start, end) in composite._action_split_indexes.items():
+                # An absolute controller reports bounds of ±1, but takes any pose. A whole-body one reports none.
+                is_absolute = getattr(composite.part_controllers[part], "input_type", "") == "absolute"
+                if is_absolute and not composite.name.startswith("WHOLE_BODY"):
+                    low[start:end], high[start:end] = -np.inf, np.inf
+            bounds.append((low, high))
+        low, high = np.concatenate(bounds, axis=1)
+        return low, high
 
     @staticmethod
     def _with_dataset_keys(observation: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -1,7 +1,8 @@
 """Describes the size of an observation, and the action bounds that an agent's [-1, 1] stands for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,11 +23,14 @@ class Spaces:
     """The size of an observation, and each action dimension's bounds in the environment's units.
 
     Agents always act in [-1, 1]. `to_units` and `from_units` convert between that range and these bounds.
+    `to_environment` also clips, and gives every action that an environment or a user's program receives.
     """
 
     observation_dim: int
     action_low: tuple[float, ...]
     action_high: tuple[float, ...]
+    # The lows and the highs that actions are clipped to, if the environment accepts less than the bounds above.
+    action_limits: tuple[tuple[float, ...], ...] = ()
 
     @classmethod
     def unit(cls, observation_dim: int, action_dim: int) -> "Spaces":
@@ -48,6 +52,23 @@ class Spaces:
             f"or all {action_dim} lows and then all highs."
         )
 
+    def limited_to(self, low: Sequence[float], high: Sequence[float]) -> "Spaces":
+        """Return these spaces, with their actions clipped to an environment's bounds."""
+        with np.errstate(over="ignore"):
+            least, greatest = np.array([low, high], np.float32)
+        # Rounding to float32 may have moved a bound outward, where the environment would reject it.
+        least = np.where(least < np.array(low), np.nextafter(least, np.inf), least)
+        greatest = np.where(greatest > np.array(high), np.nextafter(greatest, -np.inf), greatest)
+        bounds = np.array([self.action_low, self.action_high], np.float32)
+        limits = np.clip(bounds, least, greatest)
+        if np.array_equal(limits, bounds):
+            return replace(self, action_limits=())
+        return replace(self, action_limits=(tuple(limits[0].tolist()), tuple(limits[1].tolist())))
+
+    def has_same_scale(self, other: "Spaces") -> bool:
+        """Return whether a policy's inputs and outputs mean the same in both spaces, before any clipping."""
+        return replace(self, action_limits=()) == replace(other, action_limits=())
+
     @property
     def bounds(self) -> tuple[float, ...]:
         """Return the action bounds in the form that --action_bounds takes."""
@@ -60,12 +81,12 @@ class Spaces:
     def action_dim(self) -> int:
         return len(self.action_low)
 
-    @property
+    @cached_property
     def action_centre(self) -> np.ndarray:
         """Return the midpoint of each dimension's bounds."""
         return (np.add(self.action_high, self.action_low) / 2).astype(np.float32)
 
-    @property
+    @cached_property
     def action_radius(self) -> np.ndarray:
         """Return half the distance between each dimension's bounds."""
         return (np.subtract(self.action_high, self.action_low) / 2).astype(np.float32)
@@ -74,6 +95,26 @@ class Spaces:
         """Scale actions from [-1, 1] to the environment's units. The last axis holds one action or a flat chunk."""
         steps = actions.reshape(*actions.shape[:-1], -1, self.action_dim)
         return (self.action_centre + self.action_radius * steps).reshape(actions.shape)
+
+    @cached_property
+    def _clipping_range(self) -> np.ndarray:
+        return np.array(self.action_limits or (self.action_low, self.action_high), np.float32)
+
+    def to_environment(self, actions: Any) -> Any:
+        """Return the actions that an environment receives for an agent's: they are scaled, and then clipped.
+
+        The last axis holds one action or a flat chunk. The array may be NumPy's or JAX's.
+        """
+        steps = self.to_units(actions).reshape(*actions.shape[:-1], -1, self.action_dim)
+        return steps.clip(self._clipping_range[0], self._clipping_range[1]).reshape(actions.shape)
+
+    def clip_unscaled(self, actions: np.ndarray) -> np.ndarray:
+        """Return an agent's actions, in [-1, 1], with the clipping of `to_environment`. The last axis is one action."""
+        if self.action_limits:
+            low, high = self.from_units(self._clipping_range)
+            # With this margin, a clipped action is sent as exactly the same number as it was before it was clipped.
+            actions = actions.clip(low - 1e-6, high + 1e-6)
+        return actions.clip(-1, 1)
 
     def from_units(self, actions: Any) -> Any:
         """Scale actions from the environment's units to [-1, 1]. The last axis holds one action or a flat chunk."""

@@ -109,7 +109,7 @@ class OpenRun:
                     episode["frames"] = camera.call("frames", seed, episode["actions"])
                 finally:
                     camera.kill()
-        return episode | {"actions": env.spaces.to_units(episode["actions"])}
+        return episode | {"actions": env.spaces.to_environment(episode["actions"])}
 
     @contextlib.contextmanager
     def _simulating(self, agent: ScaledAgent | Agent | None) -> Iterator[tuple[Task, Agent, int]]:
@@ -122,7 +122,7 @@ class OpenRun:
             agent = ScaledAgent(stored.agent, stored.spaces, stored.step)
         scaled = agent if isinstance(agent, ScaledAgent) else ScaledAgent(agent, spaces)
         widths = scaled.shapes.observation_dim, scaled.shapes.action_dim
-        if scaled.spaces != spaces or widths != (spaces.observation_dim, spaces.action_dim):
+        if not scaled.spaces.has_same_scale(spaces) or widths != (spaces.observation_dim, spaces.action_dim):
             raise UserError(f"That agent has other observations or actions than {task.name}. Use one of this task.")
         with one_at_a_time():
             fit_warnings = check_fit(self._record, task)

@@ -22,8 +22,8 @@ class ScaledAgent:
     lacks: str = field(default="", metadata={"static": True})  # why the agent can't train, or "" if it can
 
     def sample_actions(self, observations: Array, key: Key) -> Array:
-        """Return a flat chunk of actions for one observation, or for each observation of a batch."""
-        return self.spaces.to_units(self.unscaled.sample_actions(observations, key))
+        """Return a flat chunk of actions, within the environment's bounds, for one observation or each of a batch."""
+        return self.spaces.to_environment(self.unscaled.sample_actions(observations, key))
 
     def predict_value(self, observations: Array, actions: Array) -> Array:
         """Return the value of these actions, as the mean over the critic's ensemble."""

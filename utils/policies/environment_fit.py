@@ -33,13 +33,13 @@ def check_fit(record: dict[str, Any], task: Task) -> list[str]:
     is_own_ogbench_task = task.domain and task.name == record["config"]["env"]
     if not is_own_ogbench_task:
         with contextlib.closing(Environment(task, record["config"]["sparse"])) as env:
-            if env.spaces != spaces:
+            if not env.spaces.has_same_scale(spaces):
                 raise UserError(
                     f"{task.name} has other observations or actions than this policy. "
                     f"Choose a task like {record['config']['env']}."
                 )
             warnings += try_environment(env)
-        if env.own_spaces != spaces and not record["config"].get("action_bounds"):
+        if not env.own_spaces.has_same_scale(spaces) and not record["config"].get("action_bounds"):
             warnings.append(
                 f"Warning: the action bounds of {task.name} are {show(env.own_spaces.bounds)}, and this policy's "
                 f"{show(spaces.bounds)}. It keeps its own units, clipped to the environment's bounds."

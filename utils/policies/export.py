@@ -32,7 +32,7 @@ def unused_targets(agent: Agent) -> set[str]:
 
 
 def export_policy(agent: Agent, spaces: Spaces) -> bytes:
-    """Return the agent's policy as a serialised JAX function, whose actions are in the environment's units.
+    """Return the agent's policy as a serialised JAX function, whose actions are in the environment's units and bounds.
 
     The function is policy(observations [B, D], key uint32[2]) → actions [B, H, action_dim], where B is the size of the
     batch, D the size of an observation, and H the length of a chunk.
@@ -40,7 +40,7 @@ def export_policy(agent: Agent, spaces: Spaces) -> bytes:
 
     def policy(observations: Array, key: Array) -> Array:
         chunks = agent.sample_actions(observations, key).reshape(-1, agent.shapes.chunk_length, spaces.action_dim)
-        return spaces.action_centre + spaces.action_radius * chunks
+        return spaces.to_environment(chunks)
 
     observations = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"batch, {spaces.observation_dim}"), jnp.float32)
     exporter = jax.export.export(jax.jit(policy), platforms=("cpu", "cuda", "tpu"))

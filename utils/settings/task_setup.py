@@ -64,7 +64,8 @@ def _without_module(env: str) -> str:
 
 def stored_spaces(data: Mapping[str, Any]) -> Spaces:
     """Return the observation size and the action bounds in the `data` section of a run's record."""
-    return Spaces(data["observation_dim"], tuple(data["action_low"]), tuple(data["action_high"]))
+    limits = tuple(tuple(side) for side in data.get("action_limits", ()))
+    return Spaces(data["observation_dim"], tuple(data["action_low"]), tuple(data["action_high"]), limits)
 
 
 def stored_task(record: Mapping[str, Any]) -> Task:

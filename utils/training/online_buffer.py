@@ -10,6 +10,7 @@ from envs.data.datasets import Dataset
 from envs.host.progress import say
 from envs.simulators.environment import Environment
 from envs.simulators.seeds import episode_seed
+from envs.simulators.spaces import Spaces
 from envs.simulators.task import TaskSetup
 from utils.compute.replay_buffer import FIELDS, ReplayBuffer, Transition, empty_dataset, padded
 from utils.storage.checkpoints import Checkpoint
@@ -28,6 +29,7 @@ class OnlineBuffer:
     def __init__(self, env: Environment | None, shapes: Shapes, seed: int) -> None:
         self._env, self._shapes, self._seed = env, shapes, seed
         self._setup = env.task.setup if isinstance(env, Environment) else TaskSetup()
+        self._spaces = getattr(env, "spaces", Spaces.unit(shapes.observation_dim, shapes.action_dim))
         bytes_per_row = 4 * (shapes.observation_dim + shapes.action_dim + 4)
         rows = min(FIRST_ROWS, FIRST_BYTES // bytes_per_row)
         self._data = empty_dataset(shapes, rows, rows)
@@ -55,7 +57,8 @@ class OnlineBuffer:
 
     def start_chunk(self, actions: np.ndarray) -> None:
         """Take these actions in the next calls of `step`."""
-        self._chunk = np.asarray(actions).reshape(-1, self._shapes.action_dim)
+        # The buffer keeps each action as the environment receives it, which may be clipped.
+        self._chunk = self._spaces.clip_unscaled(np.asarray(actions).reshape(-1, self._shapes.action_dim))
 
     def step(self) -> Transition:
         """Take the chunk's next action in the environment, and keep and return the transition."""

@@ -14,6 +14,7 @@ from envs.host.command_exit import EXIT_CODES, CommandExit, Diverged, Failed, St
 from envs.host.files import DISK_FULL
 from envs.host.progress import say
 from envs.simulators.environment import Environment
+from envs.simulators.gym_spaces import clipping_note
 from envs.simulators.physics import physics_warning
 from envs.simulators.task import Task
 from envs.simulators.trial import try_environment
@@ -89,7 +90,7 @@ def open_environment(config: DataSettings, task: Task, rerun: str) -> Environmen
         installed_robosuite()  # A missing package is reported before any data is downloaded.
         task = fitted_to(task, data_source(config, task).files(rerun)[0])
     env = Environment(task, config.sparse)
-    for warning in try_environment(env):
+    for warning in filter(None, [clipping_note(task, env.spaces), *try_environment(env)]):
         say(warning)
     return env
 

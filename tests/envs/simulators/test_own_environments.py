@@ -10,6 +10,7 @@ from configs.domains import sizes_of
 from envs.data.dataset_file import DatasetFile
 from envs.host.errors import UserError
 from envs.simulators.environment import Environment
+from envs.simulators.spaces import Spaces
 from envs.simulators.task import DOMAINS, Task, TaskSetup, parse_task
 from envs.simulators.trial import try_environment
 from scripts import data, evaluate, report
@@ -17,6 +18,7 @@ from tests.helpers import final_arrays, rows, train
 from utils.storage.csv_logs import CsvLog
 
 TOY = "tests.envs.simulators.toys:Toy-v0"
+WIDE = {"action_bounds": (-1, 1)}
 
 
 def toy(name=TOY, setup=None, **options):
@@ -95,6 +97,40 @@ def test_scaled_actions_stay_within_their_bounds():
     for low, high in np.sort(np.random.default_rng(0).normal(0, 5, (20, 2))):
         env = toy(fault="pays the action", low=low, high=high)
         assert [first_step(env, x).reward for x in (-1, 1)] == pytest.approx([low, high], abs=1e-5)
+
+
+def test_a_clipped_action_is_kept_as_it_was_sent_and_is_sent_the_same_again():
+    rng = np.random.default_rng(0)
+    for bounds, own in np.sort(rng.normal(0, 5, (300, 2, 2))):
+        spaces = Spaces.within(bounds, 1, 1).limited_to(own[:1], own[1:])
+        actions = np.float32([-1, 1, *rng.uniform(-1.5, 1.5, 20)])[:, None]
+        sent, kept = spaces.to_environment(actions), spaces.clip_unscaled(actions)
+        expected = np.clip(np.interp(actions, [-1, 1], bounds), *own)
+        np.testing.assert_allclose(sent, expected, atol=1e-5)
+        assert own[0] <= sent.min() and sent.max() <= own[1]  # The float32 actions fit bounds of float64 too.
+        np.testing.assert_allclose(spaces.to_units(kept), np.clip(expected, *bounds), atol=1e-4)
+        inside = np.abs(actions) <= 1
+        np.testing.assert_array_equal(spaces.to_environment(kept)[inside], sent[inside])
+
+
+def test_training_evaluation_python_and_an_export_send_the_same_clipped_action(flags, tmp_path, capsys):
+    import qam
+
+    paying = {"env_kwargs": "fault=pays the action,low=-0.01,high=0.02", "action_bounds": "-1,1"}
+    folder = train(flags | paying, online_steps=10, uniform_warm_up=True)
+    assert "Dimension 0 is clipped to [-0.01, 0.02]" in capsys.readouterr().out
+    online = final_arrays(folder)  # A reward is the action that the environment received.
+    np.testing.assert_allclose(online["online/actions"][:, 0], online["online/rewards"], atol=2e-6)
+    evaluate.main([str(folder), f"--export={tmp_path / 'policy'}"])
+    exported, run = jax.export.deserialize(bytearray((tmp_path / "policy").read_bytes())), qam.load(folder)
+    agent = run.agent()
+    episode = run.rollout(agent)
+    np.testing.assert_array_equal(episode["actions"][:, 0], episode["rewards"])
+    seen, env = episode["observations"], toy(fault="pays the action", low=-0.01, high=0.02, setup=WIDE)
+    chosen = np.ravel(agent.unscaled.sample_actions(seen, agent.key))
+    assert np.abs(chosen).max() > 0.02
+    for actions in (agent.sample_actions(seen, agent.key), exported.call(seen, agent.key)):
+        np.testing.assert_allclose(np.ravel(actions), [first_step(env, x).reward for x in chosen], atol=1e-6)
 
 
 def test_instances_that_share_their_state_run_one_at_a_time(flags):

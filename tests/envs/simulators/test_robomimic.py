@@ -15,7 +15,7 @@ from configs.domains import sizes_of
 from envs.host.errors import UserError
 from envs.simulators.environment import Environment
 from envs.simulators.lift_demonstrator import LiftDemonstrator
-from envs.simulators.task import ROBOMIMIC, ROBOMIMIC_KEYS, parse_task
+from envs.simulators.task import ROBOMIMIC, ROBOMIMIC_KEYS, Task, TaskSetup, parse_task
 from scripts import data
 from tests.helpers import assert_same_result, final_arrays, reference, rows, train
 
@@ -79,6 +79,29 @@ def test_first_and_later_observations_are_robosuites_own(name):
         hand, turn, _, relative, relative_turn, place, _ = np.split(ours[0], [3, 7, 9, 12, 16, 19])
         np.testing.assert_allclose(relative, Rotation.from_quat(turn).inv().apply(place - hand), atol=1e-5)
         assert np.linalg.norm(relative_turn) == pytest.approx(1, abs=1e-5)
+
+
+def lift_with(action_bounds=(), **arm):
+    arm |= {"type": "OSC_POSE", "interpolation": None, "gripper": {"type": "GRIP"}}
+    kwargs = {"controller_configs": {"type": "BASIC", "body_parts": {"right": arm}}}
+    return Environment(Task("robomimic-lift", setup=TaskSetup(json.dumps(kwargs), action_bounds=action_bounds)))
+
+
+def test_an_absolute_controller_takes_the_hand_to_the_pose_that_it_is_sent():
+    with pytest.raises(UserError, match="absolute controller.*--action_bounds"):
+        lift_with(input_type="absolute")
+    env = lift_with((-4, 4), input_type="absolute", input_ref_frame="world")
+    assert env.spaces.action_limits == ((-4,) * 6 + (-1,), (4,) * 6 + (1,))
+    env.reset(0)
+    place, downward = [-0.1, 0.05, 1.1], [np.pi / 2**0.5, np.pi / 2**0.5, 0]
+    for _ in range(25):
+        observation = env.step(np.float32([*place, *downward, -1]) / 4).observation
+    np.testing.assert_allclose(observation[:3], place, atol=0.01)
+    np.testing.assert_allclose(Rotation.from_quat(observation[3:7]).apply([0, 0, 1]), [0, 0, -1], atol=0.05)
+
+
+def test_a_controllers_stiffness_keeps_its_own_bounds():
+    assert lift_with(impedance_mode="variable_kp", kp_limits=[0, 300]).spaces.action_high == (300,) * 6 + (1,) * 7
 
 
 def test_the_demonstrator_lifts_the_cube_and_that_ends_the_episode():
