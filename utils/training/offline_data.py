@@ -65,6 +65,7 @@ class OfflineData:
             "observation_dim": self.spaces.observation_dim,
             "action_low": self.spaces.action_low,
             "action_high": self.spaces.action_high,
+            "action_limits": self.spaces.action_limits,
             "observation_keys": first.keys or (self._env.observation_keys if self._env else ()),
             "env_kwargs": self._env.task.setup.env_kwargs if self._env else "",
         }
