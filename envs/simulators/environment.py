@@ -19,6 +19,7 @@ from envs.simulators.observations import join
 from envs.simulators.seeds import seed_global_generators
 from envs.simulators.spaces import Spaces as Spaces
 from envs.simulators.task import Task
+from envs.simulators.wrappers import effective_action_space, running_statistics_warning, time_limit_of, wrapper_names
 
 MOST_STEPS = 100_000  # An episode with no time limit raises an error after this many steps.
 SET_A_LIMIT = "Set one, as in --env_kwargs=max_episode_steps=1000"
@@ -55,6 +56,17 @@ def sparse_reward(reward: Any) -> Any:
     return np.where(reward != 0, np.float32(-1), np.float32(0))
 
 
+def _before_any_reset(observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Return the observation and the info of an episode's last step.
+
+    A wrapper that resets within that step returns the next episode's start, and puts the real ones in `info`.
+    """
+    for key in ("final_obs", "final_observation", "terminal_observation"):
+        if info.get(key) is not None:
+            return info[key], {**info, **(info.get("final_info") or {})}
+    return observation, info
+
+
 def _copy_goal(simulator: Any) -> SimpleNamespace:
     """Return a copy of everything that OGBench reads from a simulator to compute rewards and masks.
 
@@ -80,12 +92,14 @@ class Environment:
         self._env = make_gym(task.gym_id, graphics=graphics, **options)
         with quietly():
             observation_space = self._env.observation_space
-            self._action_space = self._env.action_space
+            self._action_space = effective_action_space(self._env)
         self.observation_keys, observation_dim = read_observation_space(task, observation_space)
         # `own_spaces` has the environment's own action bounds, and `spaces` has the bounds that are in use.
         self.own_spaces = read_action_space(task, self._action_space, observation_dim)
         self.spaces = spaces_in_use(task, self.own_spaces)
-        self.time_limit: int | None = self._env.spec.max_episode_steps
+        self.time_limit = time_limit_of(self._env)
+        self.wrappers = wrapper_names(self._env)
+        self.statistics_warning = running_statistics_warning(self._env, task.name)
         self._seed = 0
         self._steps = 0
         self._success: float | None = None
@@ -93,9 +107,12 @@ class Environment:
 
     @property
     def is_known(self) -> bool:
-        """Return whether it comes from OGBench, Robomimic or Gymnasium itself, whose environments need no trial run."""
-        module = type(self._env.unwrapped).__module__
-        return bool(self.task.domain) or self.task.is_robomimic or module.startswith("gymnasium.envs.")
+        """Return whether it is OGBench's, Robomimic's or Gymnasium's own, with no wrapper. Those need no trial."""
+        if self.wrappers and not self.task.domain:
+            return False
+        entry_point = getattr(self._env.unwrapped.spec, "entry_point", None)
+        is_gymnasiums = isinstance(entry_point, str) and entry_point.startswith("gymnasium.envs.")
+        return bool(self.task.domain) or self.task.is_robomimic or is_gymnasiums
 
     def reset(self, seed: int) -> np.ndarray:
         """Start the episode that this seed determines, and return its first observation."""
@@ -120,7 +137,11 @@ class Environment:
         observation, reward, terminated, truncated, info = self._env.step(action)
 
         reward = self._checked_number("reward", reward)
+        terminated = bool(self._checked_number("`terminated`", terminated))
+        truncated = bool(self._checked_number("`truncated`", truncated))
         info = info or {}
+        if terminated or truncated:
+            observation, info = _before_any_reset(observation, info)
         success = info.get("success", info.get("is_success"))
         if self._sparse and reward > 0:
             self._fail("gave a reward above 0, which --sparse would punish. Pass --sparse=false")
@@ -136,8 +157,8 @@ class Environment:
         return Step(
             observation=self._checked_observation(observation),
             reward=self.task.setup.training_reward(reward),
-            terminated=bool(self._checked_number("`terminated`", terminated)),
-            truncated=bool(self._checked_number("`truncated`", truncated)),
+            terminated=terminated,
+            truncated=truncated,
             success=self._success,
         )
 

@@ -15,6 +15,7 @@ import numpy as np
 from envs.host.errors import UserError, suggest
 from envs.simulators.seeds import seed_global_generators
 from envs.simulators.task import DOMAINS, ROBOMIMIC, Task
+from envs.simulators.wrappers import WRAPPERS, apply_wrappers
 
 
 @contextlib.contextmanager
@@ -26,7 +27,7 @@ def quietly() -> Iterator[None]:
 
 
 def make_gym(gym_id: str, *, graphics: str = "disable", **options: Any) -> Any:
-    """Return a new Gymnasium environment. `options` are passed to `gymnasium.make`.
+    """Return a new Gymnasium environment. `options` are passed to `gymnasium.make`, except for a list of wrappers.
 
     `graphics` is MuJoCo's rendering backend. It counts only on the first call in a process, because MuJoCo picks its
     backend as it is imported.
@@ -34,7 +35,8 @@ def make_gym(gym_id: str, *, graphics: str = "disable", **options: Any) -> Any:
     with _graphics_backend(graphics), quietly():
         _register_environments(gym_id)
         seed_global_generators(0)  # An environment may draw random numbers as it is built.
-        env = _make_or_explain(gym_id, options)
+        wrappers = options.pop(WRAPPERS, [])
+        env = apply_wrappers(_make_or_explain(gym_id, options), wrappers)
         if gym_id not in ROBOMIMIC:
             env.reset(seed=0)  # The first reset builds the model, which imports the renderers.
     if type(env.unwrapped).__module__.startswith("ogbench."):

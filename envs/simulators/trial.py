@@ -1,5 +1,6 @@
 """Takes a few steps in a user's environment, so that its faults show in seconds and not after the offline phase."""
 
+import math
 import time
 from collections.abc import Sequence
 
@@ -35,14 +36,15 @@ def _run_trial_episode(
 
 
 def _are_alike(left: list[Step], right: list[Step]) -> bool:
-    """Return whether two episodes are identical for as many steps as the shorter one has."""
+    """Return whether two episodes are the same for as many steps as the shorter one has."""
     return all(_is_same_step(one, other) for one, other in zip(left, right, strict=False))
 
 
 def _is_same_step(one: Step, other: Step) -> bool:
+    """Return whether two steps are equal but for rounding. PushT, for one, sums its reward in a varying order."""
     return (
-        np.array_equal(one.observation, other.observation)
-        and one.reward == other.reward
+        np.allclose(one.observation, other.observation, rtol=1e-6, atol=1e-12)
+        and math.isclose(one.reward, other.reward, rel_tol=1e-6, abs_tol=1e-12)
         and one.terminated == other.terminated
         and one.truncated == other.truncated
         and one.success == other.success
@@ -65,7 +67,9 @@ def try_environment(env: Environment) -> list[str]:
     warnings = []
     if not env.time_limit and not first[-1].truncated:
         warnings.append(f"Warning: {env.task.name} has no time limit, so an episode may never end. {SET_A_LIMIT}.")
-    if not _are_alike(first, _run_trial_episode(env, COMPARED_STEPS, SECONDS)):
+    if env.statistics_warning:
+        warnings.append(env.statistics_warning)
+    elif not _are_alike(first, _run_trial_episode(env, COMPARED_STEPS, SECONDS)):
         warnings.append(
             f"Warning: {env.task.name} doesn't repeat an episode from its seed, so scores and resumed runs won't "
             "repeat either. Draw all its randomness from self.np_random."

@@ -1,6 +1,7 @@
 """Checks that a stored policy fits the environment in which it is about to act."""
 
 import contextlib
+import json
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,7 @@ from envs.simulators.environment import Environment
 from envs.simulators.physics import physics_warning
 from envs.simulators.task import Task
 from envs.simulators.trial import try_environment
+from envs.simulators.wrappers import WRAPPERS
 from utils.settings.task_setup import stored_spaces, stored_task
 from utils.storage.run_records import mujoco_versions
 
@@ -19,10 +21,15 @@ def in_place_of_own(record: Mapping[str, Any], other: Task, env_kwargs: str | No
     """Return the task `other`, with the setup of the run's own task.
 
     Unless `env_kwargs` is given, the run's own are kept if both tasks use the same dataset, and dropped otherwise.
+    The same environment keeps its wrappers in either case, unless `env_kwargs` lists others.
     """
     own = stored_task(record)
+    own_kwargs = own.setup.env_kwargs if other.data_name == own.data_name else ""
+    wrappers = json.loads(own_kwargs or "{}").get(WRAPPERS)
     if env_kwargs is None:
-        env_kwargs = own.setup.env_kwargs if other.data_name == own.data_name else ""
+        env_kwargs = own_kwargs
+    elif wrappers:
+        env_kwargs = json.dumps({WRAPPERS: wrappers} | json.loads(env_kwargs or "{}"))
     return replace(other, setup=replace(own.setup, env_kwargs=env_kwargs))
 
 

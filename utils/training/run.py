@@ -8,6 +8,7 @@ import numpy as np
 
 from agents.parts.types import Shapes
 from envs.data.data_source import DataSource
+from envs.data.formats.recognise import recorded_environment
 from envs.data.robomimic_files import fitted_to
 from envs.host.background import StopRequest
 from envs.host.command_exit import EXIT_CODES, CommandExit, Diverged, Failed, Stopped
@@ -18,6 +19,7 @@ from envs.simulators.gym_spaces import clipping_note
 from envs.simulators.physics import physics_warning
 from envs.simulators.task import Task
 from envs.simulators.trial import try_environment
+from envs.simulators.wrappers import mismatch_warning
 from utils.policies.evaluator import Evaluator, describe_score
 from utils.runs.agent_factory import AgentFactory, StartSettings
 from utils.runs.checkpoint_saver import CheckpointSaver
@@ -99,7 +101,18 @@ def find_data(config: DataSettings, task: Task, env: Environment | None, rerun: 
     """Find, download or generate the dataset. `rerun` is the user's command, which error messages quote."""
     source = data_source(config, task)
     proportion, interval = config.dataset_proportion, config.dataset_replace_interval
-    return OfflineData(source.files(rerun), env, proportion, config.sparse, config.horizon_length, interval, task)
+    paths = source.files(rerun)
+    # This comes before the data's checks, as a missing wrapper may be why one of them refuses the data.
+    warning = wrapper_warning(env, paths[0]) if env else ""
+    if warning:
+        say(warning)
+    return OfflineData(paths, env, proportion, config.sparse, config.horizon_length, interval, task)
+
+
+def wrapper_warning(env: Environment, path: Path) -> str:
+    """Return a warning if the dataset was recorded through other wrappers than the environment has."""
+    recorded = recorded_environment(path).wrappers
+    return "" if recorded is None else mismatch_warning(recorded, env.wrappers, env.task.name)
 
 
 class Run:
