@@ -13,6 +13,7 @@ from envs.data.formats.hdf5 import leaves, member, member_header, numbered, text
 from envs.data.formats.keys import chosen_parts, joined, keys_to_join
 from envs.data.formats.raw_dataset import Episode, RawDataset, RecordedEnvironment, UnreadableFile, end_to_end
 from envs.data.formats.sizes import require_memory, require_memory_for_episodes
+from envs.simulators import wrappers
 
 METADATA = "metadata.json"
 MAIN = "main_data.hdf5"
@@ -60,10 +61,19 @@ def recorded(folder: Path, attributes: Any = ()) -> RecordedEnvironment:
         kwargs = {name: value for name, value in spec_kwargs.items() if name != "render_mode"}
         if spec.get("max_episode_steps"):
             kwargs["max_episode_steps"] = spec["max_episode_steps"]
+        to_apply = wrappers.applicable(spec.get(wrappers.WRAPPERS) or [])
+        if to_apply:
+            kwargs[wrappers.WRAPPERS] = to_apply
         bounds = (_action_bound(action_space, "low"), _action_bound(action_space, "high"))
-        return RecordedEnvironment(str(spec.get("id", "")), kwargs, action_bounds=bounds)
+        return RecordedEnvironment(str(spec.get("id", "")), kwargs, action_bounds=bounds, wrappers=_wrappers(metadata))
     except (ValueError, TypeError, AttributeError):
         raise UnreadableFile(f"its {METADATA} is damaged. Fetch the dataset again.") from None
+
+
+def _wrappers(metadata: dict[str, Any]) -> tuple[str, ...] | None:
+    """Return the names of the wrappers that the data was recorded through, or None if the metadata don't say."""
+    spec = _as_dict(metadata.get("env_spec"))
+    return tuple(wrappers.recorded_names(spec.get(wrappers.WRAPPERS) or [])) if spec else None
 
 
 def _as_dict(entry: Any) -> dict[str, Any]:
@@ -167,6 +177,8 @@ def _raw_dataset(
     raw = RawDataset(format_name, {}, "true_end", names={"terminals": "terminations"}, recorded=environment)
     raw.is_stored_by_episode = True
     dropped_steps = 0
+    if environment.wrappers:
+        raw.notes.append(f"recorded through the wrapper {', '.join(environment.wrappers)}")
 
     def episodes() -> Iterator[tuple[str, Episode]]:
         nonlocal dropped_steps

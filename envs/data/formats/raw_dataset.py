@@ -67,6 +67,7 @@ class RecordedEnvironment(NamedTuple):
     kwargs: dict[str, Any] = {}
     version: str = ""  # The version of the simulator's library.
     action_bounds: tuple[tuple[float, ...], tuple[float, ...]] | None = None  # The lows, and then the highs.
+    wrappers: tuple[str, ...] | None = None  # The names of the wrappers that change a step, if the file says.
 
 
 @dataclass
