@@ -7,6 +7,7 @@ import shlex
 import shutil
 import sys
 import uuid
+from collections.abc import Callable
 from dataclasses import fields
 from datetime import UTC, datetime
 from importlib import metadata
@@ -54,7 +55,15 @@ class RunFolder:
     The folder is locked against other processes until the `with` block ends, or this process does.
     """
 
-    def __init__(self, config: ConfigDict, agent: AgentFile, sources: dict[str, bytes], data: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        config: ConfigDict,
+        agent: AgentFile,
+        sources: dict[str, bytes],
+        data: dict[str, Any],
+        before_making: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._before_making = before_making  # It is called before a new folder is made, and may raise to prevent that.
         self._config, self._sources, self.data = config, sources, data
         self._facts = {
             "config": config.to_dict(),
@@ -114,6 +123,8 @@ class RunFolder:
         config, identity = self._config, self._facts["identity"]
         env = re.sub(r"[^\w.-]", "_", config.env)
         parent = Path(config.save_dir).expanduser() / config.run_group / env / agent_name
+        if not parent.exists():
+            self._before_making()
         parent.mkdir(parents=True, exist_ok=True)
         name = f"seed{config.seed}-{digest(identity)}"
         with make_lock(parent / f".seed{config.seed}.lock"):
@@ -144,6 +155,7 @@ class RunFolder:
                     say(f"To finish that one instead: --resume={shlex.quote(str(nearest))}")
             while (parent / name).exists():
                 name += "b"
+            self._before_making()
             self._make(parent / name, repeat)
         return parent / name
 
