@@ -55,9 +55,11 @@ def read_columns(path: Path) -> dict[str, np.ndarray]:
 
 def describe_score(row: LogRow) -> str:
     """Return an evaluation's success rate as text, or its return if the environment reports no success."""
+    share = float(row.get("intervention_share") or 0)
+    with_help = f" (a person took {100 * share:.3g}% of the steps)" if share else ""
     if row.get("success", "") != "":
-        return f"success {float(row['success']):.0%}"
-    return f"return {show_score(float(row['return']), decimals=1)}"
+        return f"success {float(row['success']):.0%}{with_help}"
+    return f"return {show_score(float(row['return']), decimals=1)}{with_help}"
 
 
 def _to_csv(columns: list[str], rows: Iterable[Mapping[str, Any]]) -> str:
