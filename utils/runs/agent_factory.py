@@ -1,5 +1,6 @@
 """Where a run's first agent comes from: its seed, a pre-trained flow, another run, or its own checkpoint."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -10,9 +11,12 @@ from agents.parts.base import Agent
 from agents.parts.cloning import Cloner, start_from_flow
 from agents.parts.types import Shapes
 from envs.host.errors import UserError
+from envs.host.progress import say
+from envs.simulators.environment import Environment
 from envs.simulators.task import parse_task
 from utils.policies.export import snapshot
 from utils.settings.agent_file import AgentFile, AgentSettings
+from utils.settings.task_setup import is_same_environment, require_same_spaces
 from utils.storage.checkpoints import PRETRAINED, Checkpoint, CheckpointFolder, named_arrays, read_checkpoint
 from utils.storage.run_records import read_record
 
@@ -92,8 +96,7 @@ def check_start(config: StartSettings) -> None:
     source = Path(config.pretrained or config.init_from)
     source_task = parse_task(read_record(source)["config"]["env"])
     task = parse_task(config.env)
-    same_environment = (source_task.simulator_name or source_task.name) == (task.simulator_name or task.name)
-    if source_task.has_simulator and not same_environment:
+    if config.pretrained and source_task.has_simulator and not is_same_environment(source_task, task):
         raise UserError(
             f"{source} was trained on {source_task.name}, which is a different environment from {task.name}. "
             "Check --env."
@@ -107,3 +110,20 @@ def check_start(config: StartSettings) -> None:
         raise UserError(
             f"{source} has no checkpoint from the end of its offline phase. Train it that far, with --keep=all."
         )
+
+
+def check_move(config: StartSettings, env: Environment | None) -> None:
+    """If --init_from names a run of another environment, say so, or refuse it if its policy doesn't fit this one."""
+    if config.resume or not config.init_from or not env:
+        return
+    record = read_record(Path(config.init_from))
+    source_task = parse_task(record["config"]["env"])
+    if not source_task.has_simulator or is_same_environment(source_task, env.task):
+        return
+    require_same_spaces(
+        config.init_from, record["data"], asdict(env.spaces) | {"observation_keys": env.observation_keys}
+    )
+    say(
+        f"Note: the agent was trained on {source_task.name}, and goes on in {env.task.name}. Their observations have "
+        "the same size and their actions the same bounds. Make sure that the numbers also mean the same."
+    )

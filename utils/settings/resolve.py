@@ -22,7 +22,7 @@ from envs.host.errors import UserError, suggest
 from envs.host.values import read_value, show
 from envs.simulators.task import Task, parse_task
 from utils.settings.agent_file import AgentFile, agent_names, find_agent, load_agent
-from utils.settings.task_setup import from_dataset
+from utils.settings.task_setup import carried_over, from_dataset
 from utils.storage.run_records import read_record, unrecorded_keys
 
 Settings = dict[str, Any]
@@ -176,6 +176,7 @@ def _inherited(given: Settings) -> Settings:
             raise UserError(f"--init_from starts at that run's step {stored['offline_steps']}. Drop --offline_steps.")
         wanted = {*IDENTITY, *_DATA_SETTINGS, "preset", "agent"} - {"pretrain_steps"}
         stored = {name: value for name, value in stored.items() if name in wanted or name.startswith("agent.")}
+        stored = carried_over(stored, record, given)
     if "env" in given or "task" in given:
         # The stored name includes the task's number, which would conflict with the new choice.
         task = parse_task(stored["env"])

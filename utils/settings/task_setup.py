@@ -62,6 +62,27 @@ def _without_module(env: str) -> str:
     return env.rpartition(":")[2]
 
 
+def is_same_environment(one: Task, other: Task) -> bool:
+    """Return whether two tasks have one simulator, as all the tasks and datasets of an OGBench domain do."""
+    return _without_module(one.simulator_name or one.name) == _without_module(other.simulator_name or other.name)
+
+
+def carried_over(stored: Mapping[str, Any], record: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the `stored` settings of an --init_from run, without those that don't suit the environment in `given`."""
+    settings = dict(stored)
+    source = parse_task(record["config"]["env"])
+    task = parse_task(given["env"]) if given.get("env") else source
+    has_moved = not is_same_environment(source, task)
+    if has_moved and source.has_simulator:
+        settings.pop("env_kwargs", None)
+        if settings["dataset"] in KINDS and not (task.domain or task.is_robomimic):
+            settings["dataset"] = record["data"]["path"]  # This environment has no official or generated data.
+    # Random actions that were asked for in a simulator were not asked for on a robot.
+    if settings.get("uniform_warm_up") and (has_moved or given.get("robot")):
+        del settings["uniform_warm_up"]
+    return settings
+
+
 def stored_spaces(data: Mapping[str, Any]) -> Spaces:
     """Return the observation size and the action bounds in the `data` section of a run's record."""
     limits = tuple(tuple(side) for side in data.get("action_limits", ()))
@@ -98,6 +119,12 @@ def space_changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
 
 def require_same_spaces(folder: Path | str, old: Mapping[str, Any], new: Mapping[str, Any]) -> None:
     """Raise UserError if the policy in `folder`, trained on the data `old`, doesn't fit the data `new`."""
+    old_sizes, new_sizes = ((data["observation_dim"], len(data["action_low"])) for data in (old, new))
+    if old_sizes != new_sizes:
+        raise UserError(
+            f"The policy of {folder} has observations of size {old_sizes[0]} and actions of size {old_sizes[1]}, but "
+            f"here they have {new_sizes[0]} and {new_sizes[1]}. Check --env and --observation_keys, or start a new run."
+        )
     if changes := space_changes(old, new):
         raise UserError(
             f"The policy of {folder} doesn't fit this environment and data: {'; '.join(changes)}. "
