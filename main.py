@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from ml_collections import ConfigDict
@@ -40,14 +41,15 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
     `stop` hears the signals that stop a run. `rerun` is the user's command, which error messages quote.
     """
     # These are imported here, so that --help and a mistyped flag don't wait for JAX and the simulator.
+    from envs.simulators.robot import releasing_robot
     from utils.checks.contract import check_sde
     from utils.compute.jax_setup import configure_jax, require_given_gpu
     from utils.compute.memory import require_room_to_train
-    from utils.runs.agent_factory import check_start
+    from utils.runs.agent_factory import check_move, check_start
     from utils.runs.overview import describe_run
     from utils.runs.run_folder import RunFolder, agent_sources
     from utils.runs.schedule import phases
-    from utils.training.run import Run, find_data, open_environment
+    from utils.training.run import Run, find_data, open_environment, try_if_needed
     from utils.training.training_loop import TrainingLoop
 
     # Load the agent, and set JAX up for it.
@@ -63,23 +65,26 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
     # Open the environment, and find its data.
     task = with_setup(parse_task(config.env), config)
     env = open_environment(config, task, rerun)
-    data = find_data(config, task, env, rerun)
+    with releasing_robot(env):
+        check_move(config, env)
+        data = find_data(config, task, env, rerun)
+        trial = partial(try_if_needed, config, env)  # An environment that fails it leaves no folder behind.
 
-    # The same settings, data and agent code lead to the same folder, so running a command again resumes its run.
-    with RunFolder(config, agent, code, data.describe()) as folder:
-        run = Run(config, agent, data, folder)
-        if run.is_finished():
-            say(f"This run is finished. {folder.other_code_note() or 'To go further, raise --online_steps.'}")
-        else:
-            say(f"Folder  {folder.path}")
-            pretrain, offline, online = phases(config)
-            with run:
-                loop: TrainingLoop = run.start(task, env, stop)
-                loop.train(pretrain)
-                loop.train(offline)
-                loop.train(online)
-                run.finish(loop)
-        run.conclude()
+        # The same settings, data and agent code lead to the same folder, so running a command again resumes its run.
+        with RunFolder(config, agent, code, data.describe(), before_making=trial) as folder:
+            run = Run(config, agent, data, folder)
+            if run.is_finished():
+                say(f"This run is finished. {folder.other_code_note() or 'To go further, raise --online_steps.'}")
+            else:
+                say(f"Folder  {folder.path}")
+                pretrain, offline, online = phases(config)
+                with run:
+                    loop: TrainingLoop = run.start(task, env, stop)
+                    loop.train(pretrain)
+                    loop.train(offline)
+                    loop.train(online)
+                    run.finish(loop)
+            run.conclude()
     return folder.path
 
 

@@ -122,6 +122,14 @@ SECTIONS: dict[str, dict[str, Setting]] = {
             "dimensions, or each dimension's low followed by each dimension's high.",
             identity=True,
         ),
+        "robot": Setting(
+            bool,
+            False,
+            "The environment is a physical machine. There is one instance, which gets only the actions that the policy "
+            "chooses in the episode under way: no trial, no replay, and a random warm-up only with "
+            "--uniform_warm_up=true.",
+            identity=True,
+        ),
         "reward_scale": Setting(
             Positive, 1.0, "Multiplies every reward that the agent trains on, offline and online.", identity=True
         ),
@@ -148,7 +156,10 @@ SECTIONS: dict[str, dict[str, Setting]] = {
             Steps, 1_000_000, "The number of updates on the dataset, in the offline phase.", identity=True
         ),
         "init_from": Setting(
-            str, "", "The folder of a run to fine-tune. This run starts where that run's offline phase ended."
+            str,
+            "",
+            "The folder of a run to fine-tune. This run starts where that run's offline phase ended, in the same "
+            "environment or in another with the same observations and action bounds.",
         ),
         "online_steps": Setting(
             Steps, 500_000, "The number of environment steps in the online phase. Raise it to extend a finished run."
@@ -159,7 +170,8 @@ SECTIONS: dict[str, dict[str, Setting]] = {
         "uniform_warm_up": Setting(
             bool | None,
             None,
-            "Take uniformly random actions until online updates start. With none, the agent decides.",
+            "Take uniformly random actions until online updates start. With none, the agent decides, except on a "
+            "robot.",
             identity=True,
         ),
         "utd_ratio": Setting(

@@ -1,7 +1,9 @@
 """Scores, films or exports a run's checkpoint, using the agent code that it was trained with. It needs no dataset."""
 
 import argparse
+import contextlib
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +13,19 @@ from envs.host.errors import UserError
 from envs.host.files import atomic_write
 from envs.host.progress import say
 from envs.host.values import reader, to_json
+from envs.simulators.robot import RobotFault
 from envs.simulators.task import Task, parse_task
 from utils.storage.run_records import read_record
 
 if TYPE_CHECKING:
     from utils.policies.stored_policy import StoredPolicy
+
+# A file with one of these endings would be taken for another library's format.
+OTHER_FORMATS = (
+    *(".onnx", ".ort", ".engine", ".plan", ".trt", ".pt", ".pt2", ".pte", ".pth", ".torchscript", ".ckpt"),
+    *(".pb", ".tflite", ".h5", ".hdf5", ".keras", ".mlmodel", ".mlpackage", ".safetensors", ".gguf"),
+    *(".pkl", ".pickle", ".npy", ".npz", ".msgpack", ".json", ".zip"),
+)
 
 
 def make_parser() -> Parser:
@@ -41,6 +51,12 @@ def make_parser() -> Parser:
         "--env_kwargs",
         type=reader("env_kwargs", dict),
         help="arguments for gymnasium.make to use in place of the run's, as a=1,b=text or JSON",
+    )
+    add(
+        "--robot",
+        type=reader("robot", bool),
+        metavar="true|false",
+        help="whether the environment is a physical machine; a plain --robot means true (default: as in the run)",
     )
     add("--task", type=reader("task", int), help="the number of another task of the domain to score on")
     add(
@@ -86,7 +102,12 @@ def _parse_options(argv: Sequence[str]) -> argparse.Namespace:
     agent_flags = {word.partition("=")[0] for word in argv if word.startswith("--agent.")}
     for flag in agent_flags:
         parser.add_argument(flag, help=argparse.SUPPRESS)
-    options = parser.parse(argv)
+    options = parser.parse(["--robot=true" if word == "--robot" else word for word in argv])
+    if options.export and options.export.suffix.lower() in OTHER_FORMATS:
+        raise UserError(
+            f"QAM can't write the {options.export.suffix[1:].upper()} format, but only jax.export's. "
+            f"Write --export={options.export.with_suffix('.jaxexport')}, and see docs/runs.md for how to call it."
+        )
     options.keys = {
         name.removeprefix("agent."): text for name, text in vars(options).items() if name.startswith("agent.")
     }
@@ -126,31 +147,39 @@ def _choose_task(config: dict[str, Any], options: argparse.Namespace) -> Task:
 
 def score(stored: "StoredPolicy", options: argparse.Namespace) -> None:
     """Run the policy for some episodes, film as many as were asked for, and print its scores."""
-    from utils.policies.environment_fit import check_fit, in_place_of_own
+    from utils.policies.environment_fit import in_place_of_own, open_fit
     from utils.policies.evaluator import Evaluator, NonFiniteActions, describe_score
+    from utils.policies.robot_evaluator import RobotEvaluator
 
     config = stored.config
     record = read_record(options.run)
     task = in_place_of_own(record, _choose_task(config, options), options.env_kwargs)
-    for warning in check_fit(record, task):
-        say(warning, to_stderr=True)
+    if getattr(options, "robot", None) is not None:
+        task = replace(task, setup=replace(task.setup, robot=options.robot))
 
     episodes = options.eval_episodes or config["eval_episodes"] or 50
     episodes = max(episodes, options.video_episodes)  # The filmed episodes are among those that are scored.
     seed = config["seed"] if options.seed is None else options.seed
     frame_skip = config.get("video_frame_skip", SETTINGS["video_frame_skip"].default)
     video_dir = options.video_dir or options.run / "videos" / task.name
-    evaluator = Evaluator(
-        task, config["sparse"], seed, episodes, options.video_episodes, options.eval_workers, frame_skip
-    )
+    videos, workers = options.video_episodes, options.eval_workers
     try:
-        result = evaluator.evaluate(stored.agent, stored.step, video_dir)
+        with open_fit(record, task) as fit:
+            for warning in fit.warnings:
+                say(warning, to_stderr=True)
+            evaluator: Evaluator
+            if fit.robot:
+                evaluator = RobotEvaluator(fit.robot, seed, episodes, videos)
+            else:
+                evaluator = Evaluator(fit.task, config["sparse"], seed, episodes, videos, workers, frame_skip)
+            with contextlib.closing(evaluator):
+                result = evaluator.evaluate(stored.agent, stored.step, video_dir)
     except NonFiniteActions:
         raise Failed(
             f"The policy of step {stored.step:,} gives actions that are not finite. Try another --step."
         ) from None
-    finally:
-        evaluator.close()
+    except RobotFault as fault:
+        raise Failed(str(fault)) from None
 
     if options.json:
         videos = [str(video) for video in result.videos]

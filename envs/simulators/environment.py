@@ -5,12 +5,15 @@ import json
 import math
 import reprlib
 from collections.abc import Iterator
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from envs.host.errors import UserError
+from envs.host.progress import say
+from envs.simulators import wrappers
 
 # `is_installed` and `quietly` are also part of this module's released names.
 from envs.simulators.gym_setup import is_installed, make_gym, quietly, seeded_reset  # noqa: F401
@@ -19,7 +22,6 @@ from envs.simulators.observations import join
 from envs.simulators.seeds import seed_global_generators
 from envs.simulators.spaces import Spaces as Spaces
 from envs.simulators.task import Task
-from envs.simulators.wrappers import effective_action_space, running_statistics_warning, time_limit_of, wrapper_names
 
 MOST_STEPS = 100_000  # An episode with no time limit raises an error after this many steps.
 SET_A_LIMIT = "Set one, as in --env_kwargs=max_episode_steps=1000"
@@ -51,20 +53,15 @@ class Step(NamedTuple):
         return self.terminated or self.truncated
 
 
+class OverriddenStep(Step):
+    """A `Step` at which a person's action was taken in place of the policy's."""
+
+    action: np.ndarray  # The person's action, scaled to [-1, 1].
+
+
 def sparse_reward(reward: Any) -> Any:
     """Return 0 where an OGBench reward is 0, which means that the task is solved, and -1 everywhere else."""
     return np.where(reward != 0, np.float32(-1), np.float32(0))
-
-
-def _before_any_reset(observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """Return the observation and the info of an episode's last step.
-
-    A wrapper that resets within that step returns the next episode's start, and puts the real ones in `info`.
-    """
-    for key in ("final_obs", "final_observation", "terminal_observation"):
-        if info.get(key) is not None:
-            return info[key], {**info, **(info.get("final_info") or {})}
-    return observation, info
 
 
 def _copy_goal(simulator: Any) -> SimpleNamespace:
@@ -84,22 +81,33 @@ class Environment:
     """
 
     def __init__(self, task: Task, sparse: bool = False, graphics: str = "disable") -> None:
-        self.task = task
         self._sparse = sparse
         options = json.loads(task.setup.env_kwargs or "{}")
         if graphics != "disable" and not task.domain:
             options["render_mode"] = "rgb_array"
-        self._env = make_gym(task.gym_id, graphics=graphics, **options)
+        self._env = make_gym(task.gym_id, graphics=graphics, may_reset=not task.setup.robot, **options)
         with quietly():
             observation_space = self._env.observation_space
-            self._action_space = effective_action_space(self._env)
-        self.observation_keys, observation_dim = read_observation_space(task, observation_space)
-        # `own_spaces` has the environment's own action bounds, and `spaces` has the bounds that are in use.
-        self.own_spaces = read_action_space(task, self._action_space, observation_dim)
-        self.spaces = spaces_in_use(task, self.own_spaces)
-        self.time_limit = time_limit_of(self._env)
-        self.wrappers = wrapper_names(self._env)
-        self.statistics_warning = running_statistics_warning(self._env, task.name)
+            self._action_space = wrappers.effective_action_space(self._env)
+        try:
+            self.observation_keys, observation_dim = read_observation_space(task, observation_space)
+            # `own_spaces` has the environment's own action bounds, and `spaces` has the bounds that are in use.
+            self.own_spaces = read_action_space(task, self._action_space, observation_dim)
+            self.spaces = spaces_in_use(task, self.own_spaces)
+        except UserError:
+            self.close()  # A robot must be free for the user's next try.
+            raise
+        self.time_limit = wrappers.time_limit_of(self._env)
+        self.wrappers = wrappers.wrapper_names(self._env)
+        self.statistics_warning = wrappers.running_statistics_warning(self._env, task.name)
+        wrappers.rescale_overrides(self._env)
+
+        # The task gains what the environment says about itself.
+        is_robot = task.setup.robot or wrappers.says_it_is_a_robot(self._env)
+        varies = is_robot or self._env.unwrapped.spec.nondeterministic or bool(self.statistics_warning)
+        self.task = replace(task, setup=replace(task.setup, robot=is_robot), repeats=task.repeats and not varies)
+        self.has_had_trial = False
+        self._has_warned_of_override = False
         self._seed = 0
         self._steps = 0
         self._success: float | None = None
@@ -141,7 +149,7 @@ class Environment:
         truncated = bool(self._checked_number("`truncated`", truncated))
         info = info or {}
         if terminated or truncated:
-            observation, info = _before_any_reset(observation, info)
+            observation, info = wrappers.before_any_reset(observation, info)
         success = info.get("success", info.get("is_success"))
         if self._sparse and reward > 0:
             self._fail("gave a reward above 0, which --sparse would punish. Pass --sparse=false")
@@ -154,13 +162,39 @@ class Environment:
             self._success = success
         if self._sparse:
             reward = float(sparse_reward(reward))
-        return Step(
+        step = Step(
             observation=self._checked_observation(observation),
             reward=self.task.setup.training_reward(reward),
             terminated=terminated,
             truncated=truncated,
             success=self._success,
         )
+        if info.get(wrappers.OVERRIDE) is None:
+            return step
+        overridden = OverriddenStep(*step)
+        overridden.action = self._checked_override(info[wrappers.OVERRIDE])
+        return overridden
+
+    def _checked_override(self, value: Any) -> np.ndarray:
+        """Return a person's action in [-1, 1]. Raise unless it is one finite action."""
+        try:
+            action = np.asarray(value, np.float32).reshape(self.spaces.action_dim)
+        except (ValueError, TypeError):
+            action = np.array([np.nan])
+        if not np.isfinite(action).all():
+            self._fail(
+                f"gave an {wrappers.OVERRIDE} of {reprlib.repr(value)}. "
+                f"Make it {self.spaces.action_dim} finite numbers, or leave it out"
+            )
+        unscaled = self.spaces.from_units(action)
+        if np.abs(unscaled).max() > 1.01 and not self._has_warned_of_override:
+            self._has_warned_of_override = True
+            say(
+                f"Warning: {self.task.name} gave an {wrappers.OVERRIDE} of {action}, beyond the action bounds, so "
+                "it is stored clipped. Give it in the units of the action space, or widen --action_bounds.",
+                to_stderr=True,
+            )
+        return self.spaces.clip_unscaled(unscaled)
 
     def _checked_observation(self, value: Any) -> np.ndarray:
         """Return an observation as a flat float32 array. Raise if it doesn't fit its space or isn't finite."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from envs.host.progress import say
 from envs.host.workers import Worker
-from envs.simulators.environment import Environment
+from envs.simulators.environment import Environment, OverriddenStep
 from envs.simulators.task import Task
 from envs.simulators.trial import can_run_side_by_side
 
@@ -21,6 +21,7 @@ class EpisodeState:
     rewards: list[float] = field(default_factory=list)  # The reward of each step in the latest chunk.
     success: float | None = None  # The `Step.success` of the latest step.
     done: bool = False
+    overridden: bool = False  # Whether a person's action replaced the policy's at the latest step.
 
 
 class Simulators:
@@ -47,14 +48,14 @@ class Simulators:
 
 
 def _run_chunk(env: Environment, chunk: np.ndarray) -> EpisodeState:
-    """Take the chunk's actions in order, and stop early if the episode ends."""
+    """Take the chunk's actions in order, and stop early if the episode ends or a person takes over."""
     rewards = []
     for action in chunk:
         step = env.step(action)
         rewards.append(step.reward)
-        if step.done:
+        if step.done or isinstance(step, OverriddenStep):
             break
-    return EpisodeState(step.observation, rewards, step.success, step.done)
+    return EpisodeState(step.observation, rewards, step.success, step.done, isinstance(step, OverriddenStep))
 
 
 class EpisodePool:

@@ -15,7 +15,7 @@ import numpy as np
 from envs.host.errors import UserError, suggest
 from envs.simulators.seeds import seed_global_generators
 from envs.simulators.task import DOMAINS, ROBOMIMIC, Task
-from envs.simulators.wrappers import WRAPPERS, apply_wrappers
+from envs.simulators.wrappers import WRAPPERS, apply_wrappers, says_it_is_a_robot
 
 
 @contextlib.contextmanager
@@ -26,20 +26,21 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def make_gym(gym_id: str, *, graphics: str = "disable", **options: Any) -> Any:
+def make_gym(gym_id: str, *, graphics: str = "disable", may_reset: bool = True, **options: Any) -> Any:
     """Return a new Gymnasium environment. `options` are passed to `gymnasium.make`, except for a list of wrappers.
 
     `graphics` is MuJoCo's rendering backend. It counts only on the first call in a process, because MuJoCo picks its
-    backend as it is imported.
+    backend as it is imported. The environment is reset once, unless it is a robot or `may_reset` is false.
     """
     with _graphics_backend(graphics), quietly():
         _register_environments(gym_id)
         seed_global_generators(0)  # An environment may draw random numbers as it is built.
         wrappers = options.pop(WRAPPERS, [])
         env = apply_wrappers(_make_or_explain(gym_id, options), wrappers)
-        if gym_id not in ROBOMIMIC:
+        is_ogbench = type(env.unwrapped).__module__.startswith("ogbench.")
+        if is_ogbench or (may_reset and gym_id not in ROBOMIMIC and not says_it_is_a_robot(env)):
             env.reset(seed=0)  # The first reset builds the model, which imports the renderers.
-    if type(env.unwrapped).__module__.startswith("ogbench."):
+    if is_ogbench:
         _keep_one_action_space(env.unwrapped)
         _delete_temporary_model_file(env.unwrapped)
     return env
@@ -120,7 +121,7 @@ def _delete_temporary_model_file(simulator: Any) -> None:
 def is_installed(task: Task) -> bool:
     """Return whether the task's environment can be built on this machine, by building it."""
     try:
-        make_gym(task.gym_id).close()
+        make_gym(task.gym_id, may_reset=False).close()
     except UserError:
         return False
     return True

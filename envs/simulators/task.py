@@ -58,6 +58,7 @@ class TaskSetup:
     success: str = "last"  # Whether a success counts only at an episode's "last" step, or at "any" step.
     terminals: str = "auto"  # What the `terminals` flag means in the dataset file.
     filter_key: str = ""  # The subset of a robomimic file's demonstrations to use.
+    robot: bool = False  # Whether the environment is a physical machine.
 
     def training_reward(self, reward: Any) -> Any:
         """Return a reward, or an array of rewards, scaled and shifted as the agent trains on it."""
@@ -78,6 +79,7 @@ class Task:
     domain: str = ""  # The OGBench domain, such as `cube-triple-play`. It is empty for every other kind of task.
     number: int = 0  # The task's number within its OGBench domain, from 1 to 5.
     setup: TaskSetup = TaskSetup()
+    repeats: bool = True  # False once it is known that the same seed and actions may give another episode.
 
     @property
     def is_robomimic(self) -> bool:

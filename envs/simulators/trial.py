@@ -3,10 +3,12 @@
 import math
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from envs.host.errors import UserError
+from envs.host.progress import say
 from envs.simulators.environment import SET_A_LIMIT, Environment, Step
 
 STEPS = 1000  # A trial episode stops after this many steps.
@@ -52,9 +54,19 @@ def _is_same_step(one: Step, other: Step) -> bool:
 
 
 def try_environment(env: Environment) -> list[str]:
-    """Run a short trial of the environment. Raise at a fault that would stop a run later, and return any warnings."""
-    if env.is_known and env.time_limit:
-        return []
+    """Run a short trial of the environment. Raise at a fault that would stop a run later, and return any warnings.
+
+    A robot gets no trial. If an episode doesn't repeat, `env.task` says so from then on, and none is ever replayed.
+    """
+    env.has_had_trial = True
+    warnings = [env.statistics_warning] if env.statistics_warning else []
+    if env.task.setup.robot or (env.is_known and env.time_limit):
+        return warnings
+    say(
+        f"Sending {env.task.name} random actions for a few seconds, as a trial. If it is a physical machine, press "
+        "Ctrl-C, and pass --robot.",
+        to_stderr=True,
+    )
     try:
         first = _run_trial_episode(env, STEPS, SECONDS)
     except ValueError as error:
@@ -64,15 +76,13 @@ def try_environment(env: Environment) -> list[str]:
             f"The environment {env.task.name} doesn't follow Gymnasium ({error}). Return (observation, info) from "
             "reset, and (observation, reward, terminated, truncated, info) from step."
         ) from None
-    warnings = []
     if not env.time_limit and not first[-1].truncated:
         warnings.append(f"Warning: {env.task.name} has no time limit, so an episode may never end. {SET_A_LIMIT}.")
-    if env.statistics_warning:
-        warnings.append(env.statistics_warning)
-    elif not _are_alike(first, _run_trial_episode(env, COMPARED_STEPS, SECONDS)):
+    if env.task.repeats and not _are_alike(first, _run_trial_episode(env, COMPARED_STEPS, SECONDS)):
+        env.task = replace(env.task, repeats=False)
         warnings.append(
             f"Warning: {env.task.name} doesn't repeat an episode from its seed, so scores and resumed runs won't "
-            "repeat either. Draw all its randomness from self.np_random."
+            "repeat either. Draw all its randomness from self.np_random. If it is a physical machine, pass --robot."
         )
     return warnings
 
@@ -81,6 +91,8 @@ def can_run_side_by_side(env: Environment) -> bool:
     """Return whether two instances in one process leave each other alone. If they don't, this may spoil `env`."""
     if env.is_known:
         return True
+    if not env.task.repeats:  # Only an episode that repeats can show that nothing disturbed it.
+        return False
     alone = _run_trial_episode(env, COMPARED_STEPS)
     try:
         return _are_alike(alone, _run_trial_episode(env, COMPARED_STEPS, beside=[env.clone()]))

@@ -48,6 +48,11 @@ def wrapper_names(env: Any) -> list[str]:
     return [type(layer).__name__ for layer in layers_of(env)[1:] if not _is_gymnasiums(layer, *_ADDED_BY_MAKE)]
 
 
+def says_it_is_a_robot(env: Any) -> bool:
+    """Return whether the metadata of the environment, or of any of its wrappers, call it a physical machine."""
+    return any(layer.metadata.get("robot") for layer in layers_of(env))
+
+
 def time_limit_of(env: Any) -> int | None:
     """Return the most steps that an episode can have, or None if there is no limit.
 
@@ -86,6 +91,17 @@ def running_statistics_warning(env: Any, name: str) -> str:
                 f"Use unscaled data without that wrapper, and pass {_NORMALISING[wrapper]}."
             )
     return ""
+
+
+def before_any_reset(observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Return the observation and the info of an episode's last step.
+
+    A wrapper that resets within that step returns the next episode's start, and puts the real ones in `info`.
+    """
+    for key in ("final_obs", "final_observation", "terminal_observation"):
+        if info.get(key) is not None:
+            return info[key], {**info, **(info.get("final_info") or {})}
+    return observation, info
 
 
 def rescale_overrides(env: Any) -> None:

@@ -14,15 +14,16 @@ from ml_collections import ConfigDict
 from agents.parts.base import Agent
 from envs.host.errors import UserError
 from envs.simulators.environment import Environment
-from envs.simulators.task import Task
-from envs.simulators.video import open_camera
+from envs.simulators.robot import Robot
+from envs.simulators.video import FilmedEnvironment, open_camera
 from utils.compute.jax_setup import configure_jax
 from utils.interface.one_at_a_time import one_at_a_time
 from utils.interface.run_data import RunData
 from utils.interface.scaled_agent import ScaledAgent
-from utils.policies.environment_fit import check_fit
+from utils.policies.environment_fit import Fit, open_fit
 from utils.policies.evaluator import Evaluator, NonFiniteActions, run_episode
 from utils.policies.export import without_optimiser
+from utils.policies.robot_evaluator import RobotEvaluator
 from utils.policies.stored_policy import load_policy, with_new_optimiser
 from utils.runs.schedule import phase_name
 from utils.settings.resolve import read_setting
@@ -84,11 +85,14 @@ class OpenRun:
         if not episodes:
             raise UserError("There is no score without an episode. Give episodes=1 or more.")
         seed = read_setting("seed", config.seed if seed is None else seed)
-        with (
-            self._simulating(agent) as (task, policy, step),
-            contextlib.closing(Evaluator(task, config.sparse, seed, episodes, 0, config.eval_workers)) as evaluator,
-        ):
-            metrics = evaluator.evaluate(policy, step, self.folder).metrics
+        with self._simulating(agent) as (fit, policy, step):
+            evaluator: Evaluator
+            if fit.robot:
+                evaluator = RobotEvaluator(fit.robot, seed, episodes)
+            else:
+                evaluator = Evaluator(fit.task, config.sparse, seed, episodes, 0, config.eval_workers)
+            with contextlib.closing(evaluator):
+                metrics = evaluator.evaluate(policy, step, self.folder).metrics
         return {"step": step, "phase": phase_name(config, step)} | metrics
 
     def rollout(
@@ -96,24 +100,29 @@ class OpenRun:
     ) -> dict[str, np.ndarray]:
         """Run one episode of T steps, and return its `observations` [T + 1], `actions` [T] and `rewards` [T].
 
-        The result also holds `success` [T] if the environment reports it, and `frames` [T + 1, height, width, 3] if
-        `frames` is true.
+        The result also holds `success` [T] if the environment reports it, `intervened` [T] if a person took over, and
+        `frames` [T + 1, height, width, 3] if `frames` is true.
         """
         seed = read_setting("seed", seed)
-        with self._simulating(agent) as (task, policy, _), one_at_a_time():
-            with contextlib.closing(Environment(task, self.config.sparse)) as env:
-                episode = run_episode(env, policy, seed)
+        with self._simulating(agent) as (fit, policy, _), contextlib.ExitStack() as cleanup:
+            env: Environment | Robot | FilmedEnvironment
             if frames:
-                camera = open_camera(task, asked_by="frames=True")
-                try:
-                    episode["frames"] = camera.call("frames", seed, episode["actions"])
-                finally:
-                    camera.kill()
+                camera = open_camera(fit.task, asked_by="frames=True", sparse=self.config.sparse)
+                cleanup.callback(camera.kill)
+                env = FilmedEnvironment(camera)
+            elif fit.robot:
+                env = Robot(fit.robot)
+            else:
+                env = Environment(fit.task, self.config.sparse)
+                cleanup.callback(env.close)
+            episode = run_episode(env, policy, seed)
+            if frames:
+                episode["frames"] = camera.call("frames_so_far")
         return episode | {"actions": env.spaces.to_environment(episode["actions"])}
 
     @contextlib.contextmanager
-    def _simulating(self, agent: ScaledAgent | Agent | None) -> Iterator[tuple[Task, Agent, int]]:
-        """Yield the task, the agent that acts in [-1, 1], and the step that seeds an evaluation's noise."""
+    def _simulating(self, agent: ScaledAgent | Agent | None) -> Iterator[tuple[Fit, Agent, int]]:
+        """Yield the checked task, the agent that acts in [-1, 1], and the step that seeds an evaluation's noise."""
         task, spaces = stored_task(self._record), stored_spaces(self._record["data"])
         if not task.has_simulator:
             raise UserError(f"{self.folder} was trained with no environment, so it can't run an episode.")
@@ -124,11 +133,10 @@ class OpenRun:
         widths = scaled.shapes.observation_dim, scaled.shapes.action_dim
         if not scaled.spaces.has_same_scale(spaces) or widths != (spaces.observation_dim, spaces.action_dim):
             raise UserError(f"That agent has other observations or actions than {task.name}. Use one of this task.")
-        with one_at_a_time():
-            fit_warnings = check_fit(self._record, task)
-        for warning in fit_warnings:
-            warnings.warn(warning, stacklevel=4)
-        try:
-            yield task, without_optimiser(scaled.unscaled), scaled.loaded_step or 0
-        except NonFiniteActions:
-            raise FloatingPointError("The agent's actions are not finite.") from None
+        with one_at_a_time(), open_fit(self._record, task) as fit:
+            for warning in fit.warnings:
+                warnings.warn(warning, stacklevel=4)
+            try:
+                yield fit, without_optimiser(scaled.unscaled), scaled.loaded_step or 0
+            except NonFiniteActions:
+                raise FloatingPointError("The agent's actions are not finite.") from None

@@ -11,6 +11,7 @@ from envs.data.data_source import DataSource, checksum
 from envs.data.dataset_file import DatasetFile
 from envs.host.errors import UserError
 from envs.simulators.environment import Environment
+from envs.simulators.robot import releasing_robot
 from envs.simulators.task import parse_task
 from utils.compute.replay_buffer import draw_starts, empty_buffer, move_to_device, read_windows
 from utils.settings.resolve import LARGEST_SIZE
@@ -25,8 +26,9 @@ class RunData:
     def __init__(self, record: dict[str, Any], path: Path | None) -> None:
         config, task = record["config"], stored_task(record)
         env = Environment(task) if task.has_simulator else None
-        file = DatasetFile(_files(record, path)[0], env, config["dataset_proportion"], task)
-        data = file.load(config["sparse"])
+        with releasing_robot(env):
+            file = DatasetFile(_files(record, path)[0], env, config["dataset_proportion"], task)
+            data = file.load(config["sparse"])
         self._spaces, self._discount = file.spaces, config["agent"]["discount"]
         sizes = file.spaces.observation_dim, file.spaces.action_dim, config["horizon_length"]
         self._shapes = Shapes(*sizes, chunked=config["agent"].get("action_chunking", True))

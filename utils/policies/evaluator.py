@@ -17,11 +17,12 @@ from agents.parts.types import Array, key_for
 from envs.host.machine import usable_cores
 from envs.host.progress import say
 from envs.host.workers import WorkerDied
-from envs.simulators.environment import Environment, Step
+from envs.simulators.environment import Environment, OverriddenStep, Step
 from envs.simulators.episode_pool import EpisodePool, EpisodeState
+from envs.simulators.robot import Robot
 from envs.simulators.seeds import episode_seed
 from envs.simulators.task import Task
-from envs.simulators.video import FRAME_SKIP, open_camera
+from envs.simulators.video import FRAME_SKIP, FilmedEnvironment, open_camera
 from utils.compute.jax_setup import uses_gpu_form
 from utils.storage.csv_logs import describe_score as describe_score
 
@@ -45,7 +46,8 @@ def choose_actions(agent: Agent, observations: Array, key: Array, step: Array, c
 
 
 @jax.jit
-def _predict_value(agent: Agent, observations: Array, actions: Array) -> Array:
+def predict_value(agent: Agent, observations: Array, actions: Array) -> Array:
+    """Return the critic's mean value of these actions, in one compiled call."""
     return agent.predict_value(observations, actions)
 
 
@@ -95,7 +97,11 @@ class Evaluator:
                 if not self._camera:
                     self._camera = open_camera(self._task)
                 camera = self._camera
-            camera.call("film", self._starts[episode], np.array(actions[episode]), path, self._frame_skip)
+            if self._task.repeats:
+                camera.call("film", self._starts[episode], np.array(actions[episode]), path, self._frame_skip)
+            else:  # A replay would show actions that were chosen for another episode, so the policy acts anew.
+                run_episode(FilmedEnvironment(camera, self._frame_skip), agent, self._starts[episode])
+                camera.call("save", path, self._frame_skip)
         return Evaluation(metrics | {"time/evaluation": time.perf_counter() - started}, videos)
 
     def _run_episodes(self, agent: Agent, step: int) -> tuple[dict[str, float], list[list[np.ndarray]]]:
@@ -111,6 +117,7 @@ class Evaluator:
         key = jax.random.PRNGKey(self._seed)
         observations = np.zeros((len(self._starts), agent.shapes.observation_dim), np.float32)
         states: dict[int, EpisodeState] = {}
+        interventions = 0
         for wave in pool.waves(len(self._starts)):
             states |= pool.reset({episode: self._starts[episode] for episode in wave})
             chunk = 0
@@ -120,11 +127,12 @@ class Evaluator:
                 if not np.isfinite(actions[running]).all():
                     raise NonFiniteActions
                 if chunk == 0 and has_critic:
-                    predicted_q[running] = np.asarray(_predict_value(agent, observations, actions))[running]
+                    predicted_q[running] = np.asarray(predict_value(agent, observations, actions))[running]
                 chunks = actions.reshape(len(actions), agent.shapes.chunk_length, -1)
                 for episode, state in pool.step({episode: chunks[episode] for episode in running}).items():
                     states[episode] = state
                     rewards[episode] += state.rewards
+                    interventions += state.overridden
                     if episode < self._videos:
                         actions_taken[episode] += list(chunks[episode, : len(state.rewards)])
                 chunk += 1
@@ -132,6 +140,8 @@ class Evaluator:
         metrics = self._mean_scores(successes, rewards, agent.config.discount)
         if has_critic:
             metrics["predicted_q"] = float(np.mean(predicted_q))
+        if interventions:
+            metrics["intervention_share"] = interventions / sum(map(len, rewards))
         return metrics, actions_taken
 
     def _mean_scores(
@@ -167,24 +177,36 @@ class Evaluator:
         self._end_workers()
 
 
-def run_episode(env: Environment, agent: Agent, seed: int) -> dict[str, np.ndarray]:
+def choose_chunk(agent: Agent, observation: np.ndarray, key: Array, steps_taken: int) -> np.ndarray:
+    """Return the flat chunk of actions for one observation, after this many steps of an episode."""
+    with for_gpu(uses_gpu_form()):
+        return np.asarray(choose_actions(agent, observation, key, np.int32(0), np.int32(steps_taken)))
+
+
+def run_episode(env: Environment | Robot | FilmedEnvironment, agent: Agent, seed: int) -> dict[str, np.ndarray]:
     """Run one episode in this process, and return the record of all its steps. The actions are in [-1, 1]."""
-    observations, key = [env.reset(seed)], jax.random.PRNGKey(seed)
+    key = jax.random.PRNGKey(seed)
+    if isinstance(env, Robot):  # The policy is compiled before the robot starts, so that it is not kept waiting.
+        choose_chunk(agent, np.zeros(env.spaces.observation_dim, np.float32), key, 0)
+    observations = [env.reset(seed)]
     actions: list[np.ndarray] = []
     steps: list[Step] = []
     while not (steps and steps[-1].done):
-        with for_gpu(uses_gpu_form()):
-            chunk = np.asarray(choose_actions(agent, observations[-1], key, np.int32(0), np.int32(len(steps))))
+        chunk = choose_chunk(agent, observations[-1], key, len(steps))
         if not np.isfinite(chunk).all():
             raise NonFiniteActions
         for action in chunk.reshape(-1, env.spaces.action_dim):
-            steps.append(env.step(action))
-            actions.append(action)
-            observations.append(steps[-1].observation)
-            if steps[-1].done:
+            step = env.step(action)
+            steps.append(step)
+            actions.append(step.action if isinstance(step, OverriddenStep) else action)
+            observations.append(step.observation)
+            if step.done or isinstance(step, OverriddenStep):
                 break
     rewards = [step.reward for step in steps]
     columns: dict[str, Any] = {"observations": observations, "actions": actions, "rewards": rewards}
     if any(step.success is not None for step in steps):
         columns["success"] = [step.success or 0.0 for step in steps]
+    intervened = [isinstance(step, OverriddenStep) for step in steps]
+    if any(intervened):
+        columns["intervened"] = intervened
     return {name: np.array(column) for name, column in columns.items()}

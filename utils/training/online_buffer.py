@@ -8,10 +8,11 @@ import numpy as np
 from agents.parts.types import Shapes
 from envs.data.datasets import Dataset
 from envs.host.progress import say
-from envs.simulators.environment import Environment
+from envs.simulators.environment import MOST_STEPS, Environment, OverriddenStep
+from envs.simulators.robot import Robot
 from envs.simulators.seeds import episode_seed
 from envs.simulators.spaces import Spaces
-from envs.simulators.task import TaskSetup
+from envs.simulators.task import NO_ENVIRONMENT, Task
 from utils.compute.replay_buffer import FIELDS, ReplayBuffer, Transition, empty_dataset, padded
 from utils.storage.checkpoints import Checkpoint
 
@@ -26,9 +27,9 @@ class OnlineBuffer:
     The `Learner` has its own copy on the device, so a checkpoint never has to read the data back from there.
     """
 
-    def __init__(self, env: Environment | None, shapes: Shapes, seed: int) -> None:
+    def __init__(self, env: Environment | Robot | None, shapes: Shapes, seed: int) -> None:
         self._env, self._shapes, self._seed = env, shapes, seed
-        self._setup = env.task.setup if isinstance(env, Environment) else TaskSetup()
+        self._task = getattr(env, "task", Task(NO_ENVIRONMENT))
         self._spaces = getattr(env, "spaces", Spaces.unit(shapes.observation_dim, shapes.action_dim))
         bytes_per_row = 4 * (shapes.observation_dim + shapes.action_dim + 4)
         rows = min(FIRST_ROWS, FIRST_BYTES // bytes_per_row)
@@ -40,6 +41,9 @@ class OnlineBuffer:
         self._chunk = np.zeros((0, shapes.action_dim), np.float32)  # the actions that are chosen and not yet taken
         self._recent: list[tuple[float, float | None]] = []  # the return and success of each episode since the last log
         self._has_warned_of_short_episode = False
+        self._logged_size = 0  # the number of transitions at the last log
+        # The steps since then at which a person took over. It is None, and is not logged, until that can be expected.
+        self._interventions: int | None = 0 if self._task.setup.robot else None
 
     # Acting
 
@@ -47,6 +51,11 @@ class OnlineBuffer:
     def needs_actions(self) -> bool:
         """Return whether the last chunk is used up, or was cut short by the end of its episode."""
         return len(self._chunk) == 0
+
+    @property
+    def is_between_episodes(self) -> bool:
+        """Return whether no episode is under way, so that the next step starts with a reset."""
+        return self._needs_reset
 
     def observe(self) -> np.ndarray:
         """Return the current observation. If the last episode has ended, this starts the next."""
@@ -62,9 +71,14 @@ class OnlineBuffer:
 
     def step(self) -> Transition:
         """Take the chunk's next action in the environment, and keep and return the transition."""
-        action, self._chunk = self._chunk[0], self._chunk[1:]
-        result = self._simulator().step(action)
+        action = self._chunk[0]
+        result = self._simulator().step(action)  # If this hangs, the run is saved with the action still to take.
+        self._chunk = self._chunk[1:]
         data, index, row = self._data, self.size, self._row
+        if isinstance(result, OverriddenStep):
+            action = result.action
+            self._interventions = (self._interventions or 0) + 1
+            self._chunk = self._chunk[:0]  # The rest of the chunk was meant to follow an action that was not taken.
         data.rows[index] = row
         data.actions[index] = action
         data.rewards[index] = result.reward
@@ -90,7 +104,7 @@ class OnlineBuffer:
         """Return the current observation's row. Each finished episode has one more observation than transitions."""
         return self.size + self._episodes
 
-    def _simulator(self) -> Environment:
+    def _simulator(self) -> Environment | Robot:
         assert self._env is not None
         return self._env
 
@@ -100,7 +114,7 @@ class OnlineBuffer:
     def _note_episode(self, success: float | None) -> None:
         """Keep the scores of the episode that has just ended, for the next row of the log."""
         rewards = self._data.rewards[self._episode_start : self.size]
-        episode_return = self._setup.own_return(float(rewards.sum()), len(rewards))
+        episode_return = self._task.setup.own_return(float(rewards.sum()), len(rewards))
         self._recent.append((episode_return, success))
         if len(rewards) < self._shapes.horizon and not self._has_warned_of_short_episode:
             self._has_warned_of_short_episode = True
@@ -116,13 +130,22 @@ class OnlineBuffer:
         self._needs_reset = True
 
     def take_metrics(self) -> dict[str, float]:
-        """Return the number of episodes so far, and the mean scores of those that ended since the last call."""
+        """Return the number of episodes so far, and the mean scores of those that ended since the last call.
+
+        Where they apply, the share of overridden steps and a robot's lateness since that call are returned too.
+        """
         recent, self._recent = self._recent, []
         metrics: dict[str, float] = {"online/episodes": self._episodes}
         if recent:
             metrics["online/return"] = float(np.mean([episode_return for episode_return, _ in recent]))
         if any(success is not None for _, success in recent):
             metrics["online/success"] = float(np.mean([success or 0.0 for _, success in recent]))
+        if self._interventions is not None and self.size > self._logged_size:
+            metrics["online/intervention_share"] = self._interventions / (self.size - self._logged_size)
+            self._interventions = 0
+        self._logged_size = self.size
+        if isinstance(self._env, Robot):
+            metrics |= self._env.take_lateness()
         return metrics
 
     # The copy on the device
@@ -132,10 +155,14 @@ class OnlineBuffer:
         arrays = {name: jnp.array(getattr(self._data, name)) for name in FIELDS}
         return ReplayBuffer(**arrays, size=jnp.array(np.int32(self.size)))
 
-    def grow_if_full(self) -> bool:
-        """Make room for one more chunk. Return whether the arrays grew, and so must be copied to the device again."""
+    def grow_for_episode(self, steps_left: int) -> bool:
+        """Make room for a whole episode, or for the run's last `steps_left` steps. Return whether the arrays grew."""
+        return self.grow_if_full(min(steps_left, getattr(self._env, "time_limit", None) or MOST_STEPS))
+
+    def grow_if_full(self, steps: int = 0) -> bool:
+        """Make room for `steps` steps and a chunk. Return whether the arrays grew, and must be copied to the device."""
         capacity = len(self._data)
-        while self._row + self._shapes.horizon + 1 >= len(self._data):
+        while self._row + steps + self._shapes.horizon + 1 >= len(self._data):
             self._set_arrays(vars(self._data), 2 * len(self._data))
         return len(self._data) > capacity
 
@@ -158,28 +185,42 @@ class OnlineBuffer:
             "episode_start": self._episode_start,
             "recent": list(self._recent),
             "capacity": len(self._data),
+            "interventions": self._interventions,
+            "logged_size": self._logged_size,
         }
         return facts, arrays
 
     def restore(self, checkpoint: Checkpoint) -> None:
-        """Take the checkpoint's transitions, and bring the simulator back to where it was in the last episode."""
+        """Take the checkpoint's transitions, and bring the simulator back to where it was, if it repeats."""
         facts = checkpoint.facts["online"]
         self._set_arrays({name: checkpoint.arrays[f"online/{name}"] for name in FIELDS}, facts["capacity"])
         self.size = len(checkpoint.arrays["online/rows"])
         self._chunk = checkpoint.arrays["online/chunk"]
         self._episodes, self._episode_start = facts["episodes"], facts["episode_start"]
+        self._logged_size = facts.get("logged_size", self.size)
+        if facts.get("interventions") is not None:
+            self._interventions = facts["interventions"]
         self._recent = [tuple(episode) for episode in facts["recent"]]
         is_mid_episode = self.size > self._episode_start
         self._needs_reset = not is_mid_episode
-        if is_mid_episode and not self._replay_episode():
+        if self._needs_reset:
+            self._chunk = self._chunk[:0]  # The episode's first step hung. Its chunk is chosen again after the reset.
+        if not is_mid_episode or self._env is None:
+            return
+        if not self._task.repeats:
+            say(f"The episode under way is not replayed, as {self._task.name} may not repeat it. A new one starts.")
+            self._end_episode()
+        elif not self._replay_episode():
             say("The simulator did not repeat the episode under way, so a new one starts: this resume is not exact.")
             self._end_episode()
 
     def _replay_episode(self) -> bool:
-        """Take the unfinished episode's actions again. Return whether they led to the stored observation."""
-        self._reset()
-        for action in self._data.actions[self._episode_start : self.size]:
-            result = self._simulator().step(action)
-            if result.done:
+        """Take the unfinished episode's actions again. Stop and return False as soon as the episode goes otherwise."""
+        data = self._data
+        if not np.allclose(self._reset(), data.observations[data.rows[self._episode_start]]):
+            return False
+        for index in range(self._episode_start, self.size):
+            result = self._simulator().step(data.actions[index])
+            if result.done or not np.allclose(result.observation, data.observations[data.rows[index] + 1]):
                 return False
-        return np.array_equal(result.observation, self._data.observations[self._row])
+        return np.array_equal(result.observation, data.observations[self._row])

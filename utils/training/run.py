@@ -17,10 +17,12 @@ from envs.host.progress import say
 from envs.simulators.environment import Environment
 from envs.simulators.gym_spaces import clipping_note
 from envs.simulators.physics import physics_warning
+from envs.simulators.robot import Robot, RobotFault
 from envs.simulators.task import Task
 from envs.simulators.trial import try_environment
 from envs.simulators.wrappers import mismatch_warning
 from utils.policies.evaluator import Evaluator, describe_score
+from utils.policies.robot_evaluator import RobotEvaluator
 from utils.runs.agent_factory import AgentFactory, StartSettings
 from utils.runs.checkpoint_saver import CheckpointSaver
 from utils.runs.overview import describe_data
@@ -32,6 +34,7 @@ from utils.storage.csv_logs import read_rows
 from utils.storage.run_records import mujoco_versions
 from utils.training.offline_data import OfflineData
 from utils.training.online_buffer import OnlineBuffer
+from utils.training.robot_loop import RobotLoop
 from utils.training.training_loop import LoopSettings, TrainingLoop
 
 
@@ -45,6 +48,14 @@ class DataSettings(Protocol):
     horizon_length: int
 
 
+class EnvironmentSettings(DataSettings, Protocol):
+    robot: bool
+    online_steps: int
+    eval_episodes: int
+    start_training: int
+    uniform_warm_up: bool | None
+
+
 class EvaluationSettings(Protocol):
     seed: int
     sparse: bool
@@ -54,21 +65,22 @@ class EvaluationSettings(Protocol):
     eval_workers: int
 
 
-class RunSettings(LoopSettings, StartSettings, LoggerSettings, EvaluationSettings, Protocol):
+class RunSettings(LoopSettings, StartSettings, LoggerSettings, EnvironmentSettings, EvaluationSettings, Protocol):
     """The settings that `Run` and the parts that it builds read."""
 
     task: int | None
-    horizon_length: int
     standardize_observations: bool
     save_minutes: float
     keep: str
 
 
-def _make_evaluator(config: EvaluationSettings, task: Task) -> Evaluator | None:
-    if not config.eval_episodes:
+def _make_evaluator(config: EvaluationSettings, env: Environment | None, stop: StopRequest) -> Evaluator | None:
+    if not (env and config.eval_episodes):
         return None
+    if env.task.setup.robot:
+        return RobotEvaluator(env, config.seed, config.eval_episodes, config.video_episodes, stop.check)
     return Evaluator(
-        task,
+        env.task,
         config.sparse,
         config.seed,
         episodes=config.eval_episodes,
@@ -82,8 +94,8 @@ def data_source(config: DataSettings, task: Task) -> DataSource:
     return DataSource(task, config.dataset, Path(config.data_dir).expanduser(), config.generate_episodes)
 
 
-def open_environment(config: DataSettings, task: Task, rerun: str) -> Environment | None:
-    """Build the task's environment, if it has one. A user's own environment is first tried for a few steps."""
+def open_environment(config: EnvironmentSettings, task: Task, rerun: str) -> Environment | None:
+    """Build the task's environment, if it has one. It gets no action yet."""
     if not task.has_simulator:
         return None
     if task.is_robomimic:
@@ -92,9 +104,27 @@ def open_environment(config: DataSettings, task: Task, rerun: str) -> Environmen
         installed_robosuite()  # A missing package is reported before any data is downloaded.
         task = fitted_to(task, data_source(config, task).files(rerun)[0])
     env = Environment(task, config.sparse)
-    for warning in filter(None, [clipping_note(task, env.spaces), *try_environment(env)]):
-        say(warning)
+    config.robot = env.task.setup.robot  # An environment that calls itself a robot is recorded as one.
+    for note in (clipping_note(task, env.spaces), _robot_note(config)):
+        if note:
+            say(note)
     return env
+
+
+def _robot_note(config: EnvironmentSettings) -> str:
+    """Return a line that says which actions a robot will get, or "" if the environment is no robot."""
+    if not config.robot:
+        return ""
+    if config.uniform_warm_up and config.online_steps and config.start_training:
+        return f"Robot   Its first {config.start_training:,} online actions are random, as --uniform_warm_up asks."
+    return "Robot   It gets only the policy's actions, and evaluation takes turns with training."
+
+
+def try_if_needed(config: EnvironmentSettings, env: Environment | None) -> None:
+    """Give a user's own environment its one trial, unless the run takes no step in it."""
+    if env and not env.has_had_trial and (config.online_steps or config.eval_episodes):
+        for warning in try_environment(env):
+            say(warning)
 
 
 def find_data(config: DataSettings, task: Task, env: Environment | None, rerun: str) -> OfflineData:
@@ -145,14 +175,15 @@ class Run:
     def start(self, task: Task, env: Environment | None, stop: StopRequest) -> TrainingLoop:
         """Load the data, and return the training loop at the run's latest checkpoint."""
         config, self._stop = self._config, stop
-        self._evaluator = _make_evaluator(config, env.task if env else task)
+        try_if_needed(config, env)
+        self._evaluator = _make_evaluator(config, env, stop)
         counts, standardiser = self._data.open(statistics=config.standardize_observations)
         say("\n".join([describe_data(self._folder.data, counts, task), *self._data.reading_notes()]))
         factory = AgentFactory(config, self._file, self._shapes, standardiser)
-        online_buffer = OnlineBuffer(env, self._shapes, config.seed)
-        loop = TrainingLoop(
-            config, factory, self._data, online_buffer, self._evaluator, self._logger, self._saver, stop
-        )
+        robot = Robot(env) if env and env.task.setup.robot else None
+        online_buffer = OnlineBuffer((robot or env) if config.online_steps else None, self._shapes, config.seed)
+        loop_class = RobotLoop if robot else TrainingLoop
+        loop = loop_class(config, factory, self._data, online_buffer, self._evaluator, self._logger, self._saver, stop)
         loop.begin(self._checkpoint)
         self._checkpoint = None  # This frees its arrays.
         stop.defer()  # From here on, a signal lets the loop save before the run stops.
@@ -186,6 +217,8 @@ class Run:
         saved = f"The checkpoint of step {steps[-1]:,} is kept." if steps else "There is no checkpoint yet."
         if isinstance(error, Stopped):
             raise CommandExit(state, f"Stopped. {saved} Run the same command to go on.")
+        if isinstance(error, RobotFault):
+            raise Failed(f"{error} {saved} Fix the fault, and run the same command to go on.")
         if isinstance(error, OSError) and error.errno in DISK_FULL:
             raise Failed(f"Can't write to {self._folder.path}: {error.strerror}. {saved} Make room, and run it again.")
 

@@ -14,7 +14,8 @@ from envs.simulators.spaces import Spaces
 from envs.simulators.task import DOMAINS, Task, TaskSetup, parse_task
 from envs.simulators.trial import try_environment
 from scripts import data, evaluate, report
-from tests.helpers import final_arrays, rows, train
+from tests.envs.simulators.toys import RECEIVED
+from tests.helpers import assert_same_result, final_arrays, record, rows, train
 from utils.storage.csv_logs import CsvLog
 
 TOY = "tests.envs.simulators.toys:Toy-v0"
@@ -61,6 +62,90 @@ def test_the_trial_warns_of_what_may_be_a_fault():
     assert try_environment(toy()) == try_environment(toy(fault="python's random")) == []
     assert "doesn't repeat" in try_environment(toy(fault="unseeded"))[0]
     assert "no time limit" in try_environment(toy(TOY.replace("Toy", "Endless")))[0]
+
+
+def test_the_trial_is_announced_before_its_first_action(monkeypatch):
+    said = []
+    monkeypatch.setattr("envs.simulators.trial.say", lambda line, **_: said.append((line, len(RECEIVED))))
+    RECEIVED.clear()
+    try_environment(Environment(Task("Pendulum-v1")))
+    try_environment(toy(setup={"robot": True}))
+    assert said == RECEIVED == []
+    try_environment(toy())
+    ((line, actions_before),) = said
+    assert "random actions" in line and "--robot" in line and actions_before == 0 and len(RECEIVED) == 20
+
+
+@pytest.mark.ci
+def test_an_environment_that_the_run_does_not_need_is_never_stepped(flags):
+    RECEIVED.clear()
+    train(flags, eval_episodes=0)
+    assert RECEIVED == []
+    train(flags, eval_episodes=0, online_steps=3)
+    assert len(RECEIVED) == 20 + 3
+    train(flags, eval_episodes=0, online_steps=3)  # This run is finished.
+    assert len(RECEIVED) == 20 + 3
+
+
+@pytest.mark.ci
+@pytest.mark.parametrize(
+    ("env", "trial_steps", "replayed"),
+    [({}, 20, 4), ({"env_kwargs": "fault=unseeded"}, 20, 0), ({"env": TOY.replace("Toy", "Noisy")}, 10, 0)],
+)
+def test_only_an_environment_that_repeats_is_replayed(env, trial_steps, replayed, flags):
+    train(flags | env, eval_episodes=0, online_steps=4)
+    RECEIVED.clear()
+    folder = train(flags | env, eval_episodes=0, online_steps=6)
+    assert len(RECEIVED) == trial_steps + replayed + 2
+    assert final_arrays(folder)["online/rewards"].tolist() == [1, 2, 3, 4, replayed + 1, replayed + 2]
+
+
+@pytest.mark.ci
+def test_an_environment_that_does_not_repeat_is_filmed_as_the_policy_acts(flags, monkeypatch):
+    import imageio.v3 as imageio
+
+    import qam
+    from envs.host.workers import Worker
+
+    calls, call = [], Worker.call
+    monkeypatch.setattr(Worker, "call", lambda self, method, *args: calls.append(method) or call(self, method, *args))
+    folder = train(flags, env_kwargs="fault=unseeded", video_episodes=1)
+    video = imageio.imread(next(folder.glob("videos/*.mp4")), plugin="FFMPEG")
+    np.testing.assert_allclose(video.mean(axis=(1, 2, 3)), 20 * np.arange(0, 11, 2), atol=4)
+    with pytest.warns(UserWarning, match="doesn't repeat"):
+        episode = qam.load(folder).rollout(frames=True)
+    np.testing.assert_array_equal(episode["frames"][:, 0, 0, 0], 20 * episode["observations"][:, 1])
+    assert not {"film", "frames"} & set(calls)
+
+
+def second_step(env):
+    first_step(env)
+    return env.step(np.zeros(1))
+
+
+def test_a_persons_action_is_scaled_and_checked(capsys):
+    assert second_step(toy(low=0, high=8, override=[6])).action.tolist() == [0.5]
+    assert not hasattr(first_step(toy(override=[1])), "action")
+    rescaled = [{"name": "RescaleAction", "kwargs": {"min_action": 10, "max_action": 12}}]
+    assert second_step(toy(low=0, high=8, override=[6], additional_wrappers=rescaled)).action.tolist() == [0.5]
+    assert capsys.readouterr().err == ""
+    assert second_step(toy(override=[6])).action.tolist() == [1] and "stored clipped" in capsys.readouterr().err
+    for wrong in ([1, 1], [np.nan], "left"):
+        with pytest.raises(UserError, match="At step 2 .* intervene_action of .* Make it 1 finite"):
+            second_step(toy(override=wrong))
+
+
+@pytest.mark.ci
+def test_a_persons_actions_are_stored_and_counted_in_any_environment(flags):
+    plain = train(flags, online_steps=10)
+    assert "intervention" not in (plain / "train.csv").read_text() + (plain / "eval.csv").read_text()
+    flags |= {"env_kwargs": "override=[0.25]", "log_interval": 5}
+    folder = train(flags, online_steps=10)
+    assert np.flatnonzero(final_arrays(folder)["online/actions"] == 0.25).tolist() == [1, 6]
+    assert [row.get("online/intervention_share") for row in rows(folder, "train")] == [None, "0.2", "0.2"]
+    assert rows(folder, "eval")[-1]["intervention_share"] == "0.2"
+    train(flags, online_steps=3, run_group="parts")
+    assert_same_result(folder, train(flags, online_steps=10, run_group="parts"), logs=[])
 
 
 def test_an_episode_that_never_ends_is_stopped(monkeypatch):
@@ -113,6 +198,7 @@ def test_a_clipped_action_is_kept_as_it_was_sent_and_is_sent_the_same_again():
         np.testing.assert_array_equal(spaces.to_environment(kept)[inside], sent[inside])
 
 
+@pytest.mark.ci
 def test_training_evaluation_python_and_an_export_send_the_same_clipped_action(flags, tmp_path, capsys):
     import qam
 
@@ -131,6 +217,10 @@ def test_training_evaluation_python_and_an_export_send_the_same_clipped_action(f
     assert np.abs(chosen).max() > 0.02
     for actions in (agent.sample_actions(seen, agent.key), exported.call(seen, agent.key)):
         np.testing.assert_allclose(np.ravel(actions), [first_step(env, x).reward for x in chosen], atol=1e-6)
+    earlier = record(folder)  # An earlier release didn't record the limits.
+    del earlier["data"]["action_limits"]
+    (folder / "config.json").write_text(json.dumps(earlier))
+    assert qam.load(folder).agent().spaces == agent.spaces
 
 
 def test_instances_that_share_their_state_run_one_at_a_time(flags):
@@ -191,6 +281,24 @@ def test_a_policy_keeps_its_units_wherever_it_goes(flags, capsys):
     for route in ("resume", "init_from"):
         with pytest.raises(UserError, match=r"action_bounds=-9,9 \(was -1,1\)"):
             train({route: folder, "env_kwargs": wider, "online_steps": 5, "save_dir": flags["save_dir"]})
+
+
+@pytest.mark.ci
+def test_init_from_moves_only_to_an_environment_that_the_policy_fits(flags, capsys):
+    source = {"init_from": train(flags, eval_episodes=0), "save_dir": flags["save_dir"], "eval_episodes": 0}
+    RECEIVED.clear()
+    for env, words in [("Pendulum-v1", r"action_bounds=-2,2 \(was -1,1\)"), ("Hopper-v5", "size 3 .* have 11 and 3")]:
+        with pytest.raises(UserError, match=words):
+            train(source, env=env)
+    assert "goes on in" not in capsys.readouterr().out
+    train(source, env=TOY.replace("Toy", "Noisy"), online_steps=2)
+    assert f"trained on {TOY}, and goes on in" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["policy.onnx", "POLICY.ONNX", "policy.pt", "policy.tflite"])
+def test_an_export_never_takes_the_name_of_another_format(name, tmp_path):
+    with pytest.raises(UserError, match=f"can't write the {name[7:].upper()} format.*--export=.*jaxexport"):
+        evaluate.main([str(tmp_path), f"--export={tmp_path / name}"])
 
 
 @pytest.mark.parametrize(("given", "radius"), [({}, 30), ({"action_bounds": "-50,50"}, 50)])
