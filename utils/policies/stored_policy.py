@@ -1,5 +1,7 @@
 """Loads the policy in a run folder, using the run's own copy of the agent's code."""
 
+import contextlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,11 +11,13 @@ import numpy as np
 from agents.parts.base import Agent
 from agents.parts.types import Shapes
 from envs.host.errors import UserError
+from envs.host.progress import say
 from envs.host.values import read_value
-from envs.simulators.environment import Spaces
+from envs.simulators.environment import Environment, Spaces
+from envs.simulators.seeds import keeping_global_seed
 from utils.policies.export import without_optimiser
 from utils.settings.agent_file import AgentFile, load_stored_agent
-from utils.settings.task_setup import stored_spaces
+from utils.settings.task_setup import stored_spaces, stored_task
 from utils.storage.checkpoints import CheckpointFolder, named_arrays, read_checkpoint
 from utils.storage.run_records import read_record
 
@@ -43,7 +47,7 @@ def load_policy(folder: Path, which: str = "last") -> StoredPolicy:
         raise UserError(f"{folder} has no checkpoint of step {step}. Choose --step from {', '.join(map(str, steps))}.")
 
     file, keys = _code_and_keys_at(step, folder, record)
-    spaces = stored_spaces(record["data"])
+    spaces = _spaces_with_limits(record)
     shapes = Shapes(spaces.observation_dim, spaces.action_dim, config["horizon_length"])
     checkpoint = read_checkpoint(checkpoints.path(step))
     stored = checkpoint.arrays
@@ -60,6 +64,20 @@ def load_policy(folder: Path, which: str = "last") -> StoredPolicy:
         for name, like in named_arrays("agent/targets", outline.targets).items():
             stored.setdefault(name, np.full(like.shape, np.nan, like.dtype))
     return StoredPolicy(checkpoint.restore("agent", outline), step, spaces, config)
+
+
+def _spaces_with_limits(record: dict[str, Any]) -> Spaces:
+    """Return the run's spaces. An earlier release didn't record where the environment clipped --action_bounds."""
+    spaces, task = stored_spaces(record["data"]), stored_task(record)
+    if "action_limits" in record["data"] or not (record["config"].get("action_bounds") and task.has_simulator):
+        return spaces
+    at_rest = replace(task, setup=replace(task.setup, robot=True))  # A robot is built without a reset.
+    try:
+        with keeping_global_seed(), contextlib.closing(Environment(at_rest)) as env:
+            return env.spaces if env.spaces.has_same_scale(spaces) else spaces
+    except (UserError, OSError):
+        say(f"Note: {task.name} can't be built here, so actions are clipped only to --action_bounds.", to_stderr=True)
+        return spaces
 
 
 def _code_and_keys_at(step: int, folder: Path, record: dict[str, Any]) -> tuple[AgentFile, Any]:
