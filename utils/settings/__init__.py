@@ -1,1 +1,1 @@
-"""From a command line to a config and an agent."""
+"""Turns a command line into a config and an agent."""
