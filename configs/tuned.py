@@ -102,6 +102,23 @@ GRIDS: dict[str, dict[str, tuple[float, ...]]] = {
     "rlpd": {"bc_alpha": (0, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)},
 }
 
+# The keys that decide how far a policy may move from the data, and whether a higher or a lower value lets it move
+# further. A run's warnings name the first of these that its agent has.
+BOLDNESS_KEYS = {
+    "guidance_coef": "higher",
+    "guidance_weight": "higher",
+    "guidance_lambda": "lower",
+    "inv_temp": "higher",
+    "kl_budget": "higher",
+    "edit_scale": "higher",
+    "noise_scale": "higher",
+    "alpha": "lower",
+    "alpha_actor": "lower",
+    "bc_alpha": "lower",
+    "kappa": "higher",
+    "best_of_n": "higher",
+}
+
 
 def tuned_values(agent: str, domain: str | None) -> dict[str, float]:
     """Return the agent's tuned values on the domain, named as in `agent.alpha`, or {} if none are published."""

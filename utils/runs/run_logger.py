@@ -8,6 +8,7 @@ from envs.host.errors import command
 from envs.host.progress import say
 from utils.compute.jax_setup import on_cpu
 from utils.policies.evaluator import Evaluation, describe_score
+from utils.runs.health import HealthMonitor
 from utils.runs.live_curve import LiveCurve
 from utils.runs.plots import MEAN_LOSSES
 from utils.runs.run_folder import RunFolder
@@ -43,6 +44,7 @@ class RunLogger:
     def open(self, step: int, checkpoint: Checkpoint | None) -> None:
         """Record that training starts at `step`, and open the logs. Rows that the run will write again are dropped."""
         self._run.record_start(step)
+        self._health = HealthMonitor(self.folder, self._run.record["config"])
         pending_step = checkpoint.facts["pending_evaluation"] if checkpoint else None
 
         def keeps_row(row_step: int) -> bool:
@@ -101,11 +103,13 @@ class RunLogger:
             self._tensorboard.log(section, row)
 
     def log_evaluation(self, step: int, evaluation: Evaluation) -> None:
-        """Add a row to eval.csv, and print its score."""
+        """Add a row to eval.csv, and print its score and any warning about the run's health."""
         row = self._row(step, evaluation.metrics)
         self._evaluation_log.append(row)
         self.latest_score = describe_score(read_rows(self.folder / "eval.csv")[-1])
         say(f"step {step:,} ({row['phase']}): {self.latest_score}")
+        for warning in self._health.new_warnings():
+            say(warning)
         self._update_mirrors("eval", row, evaluation.videos)
 
     def note_pace(self, step: int, seconds_an_update: float) -> None:
