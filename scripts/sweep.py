@@ -4,7 +4,6 @@ import argparse
 import os
 import re
 import shlex
-import sys
 import uuid
 from collections import Counter
 from collections.abc import Sequence
@@ -12,39 +11,33 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from agents.parts.config import Count, PositiveCount
-from configs.sweeps import STUDIES
+from agents.parts.config import PositiveCount
 from envs.host.command_exit import EXIT_CODES, Parser, run_command
-from envs.host.errors import UserError, command, human_size
+from envs.host.errors import command, human_size
 from envs.host.gpu_jobs import NEEDS_GPU
 from envs.host.machine import nvidia_gpus
 from envs.host.progress import say
 from envs.host.values import reader, to_json
+from scripts.sweep_options import add_slurm_options, add_study_options
 from utils.reports.formats import aligned
 from utils.settings.flags import parse_flags
 from utils.sweeps import slurm
 from utils.sweeps.forecast import duration, forecast
+from utils.sweeps.job_pool import JobPool
 from utils.sweeps.job_scripts import (
-    SECONDS_TO_SAVE,
     JobOptions,
     default_memory,
     missing_gpu_build,
     parse_script,
     write_scripts,
 )
-from utils.sweeps.plan import AXES, Plan, load_study, make_plan, narrowed, read_values
+from utils.sweeps.plan import Plan, load_study, make_plan, narrowed, read_values
+from utils.sweeps.run_state import DONE
 from utils.sweeps.runner import Runner, make_slots
-from utils.sweeps.sweep_folder import DONE, Command, SweepFolder, sources_of, write_folder
+from utils.sweeps.sweep_folder import Command, SweepFolder, sources_of, write_folder
 
 # The states that a run can be in, in the order in which `status` counts them.
 STATES = ("finished", "running", "waiting", "not started", "stopped", "diverged", "failed")
-
-_AXIS_HELP = {
-    "agents": "agents' names or files to use in place of the study's, separated by commas",
-    "domains": "domains or environments to use in place of the study's, separated by commas",
-    "tasks": "task numbers to use in place of the study's, as in 2,4 or 1-5; `default` is each domain's default task",
-    "seeds": "seeds to use in place of the study's, as in 0,1,2 or 0-4",
-}
 
 
 def make_parser() -> Parser:
@@ -55,10 +48,10 @@ def make_parser() -> Parser:
     write = actions.add_parser(
         "write", help="write a sweep folder", epilog="Any other flag is a training flag, and goes to every run."
     )
-    _add_study_options(write)
-    _add_slurm_options(write)
+    add_study_options(write)
+    add_slurm_options(write)
 
-    submit = actions.add_parser("submit", help="submit to Slurm the runs that are not finished, diverged or queued")
+    submit = actions.add_parser("submit", help="give Slurm enough jobs for the runs that are not finished or diverged")
 
     run = actions.add_parser("run", help="run on this machine the runs that are not finished, diverged or queued")
     run.add_argument("--gpus", help="the indices of the GPUs to use, as in 0,1, or `none` (default: all of them)")
@@ -81,74 +74,6 @@ def make_parser() -> Parser:
     return parser
 
 
-def _add_study_options(write: argparse.ArgumentParser) -> None:
-    """Add the options of `write` that say which runs the sweep has, and where it goes."""
-    write.add_argument("study", help=f"a ready-made study ({', '.join(STUDIES)}), or a TOML file that describes one")
-    write.add_argument("--out", type=Path, required=True, help="the sweep folder to create")
-    for singular, plural in AXES.items():
-        write.add_argument(f"--{plural}", f"--{singular}", help=_AXIS_HELP[plural])
-    write.add_argument(
-        "--grid",
-        action="append",
-        default=[],
-        metavar="FLAG=A,B",
-        help="a training flag and the values to try for it; repeat --grid to run every combination of several flags",
-    )
-    write.add_argument(
-        "--values",
-        type=Path,
-        metavar="CSV",
-        help="a file of tuned values for each agent and domain, as the report command prints them with --best",
-    )
-    write.add_argument("--dry_run", action="store_true", help="count the runs and check the data, but write nothing")
-
-
-def _add_slurm_options(write: argparse.ArgumentParser) -> None:
-    """Add the options of `write` that go into the sbatch files."""
-    add = write.add_argument_group("Slurm").add_argument
-    add("--partition", default="", help="the Slurm partition to submit to (default: the cluster's own)")
-    add("--account", default="", help="the Slurm account to charge (default: your usual one)")
-    add("--gpus", default="1", help="the GPUs of each job: a count, 0 for none, or a type as in a100:1 (default: 1)")
-    add(
-        "--mem",
-        help="the memory of each job, as in 16G; an empty --mem= leaves it to Slurm "
-        "(default: 4G for each run and 1G for each core)",
-    )
-    add(
-        "--time",
-        default="8:00:00",
-        help="the time limit of each job; a job that needs longer saves and requeues itself (default: 8:00:00)",
-    )
-    add(
-        "--setup",
-        action="append",
-        default=[],
-        metavar="LINE",
-        help="a shell line that each job runs first, as in --setup='module load cuda'; repeat it for more lines",
-    )
-    add(
-        "--sbatch",
-        action="append",
-        default=[],
-        metavar="OPTION",
-        help="any other option for sbatch, as in --sbatch=--qos=low; repeat it for more options",
-    )
-    add(
-        "--python",
-        type=os.path.expanduser,
-        default=sys.executable,
-        help="the Python interpreter that the jobs use (default: the one that runs this command)",
-    )
-    for name, kind, default, meaning in (
-        ("runs_per_gpu", PositiveCount, 1, "how many runs share each GPU or, with --gpus=0, each job"),
-        ("cpus_per_run", PositiveCount, 4, "the CPU cores for each run, which it uses mostly for evaluation"),
-        ("max_concurrent", Count, 0, "the most jobs that may run at once; 0 means no limit"),
-        ("array_limit", PositiveCount, 1000, "the most jobs in one job array, to fit Slurm's MaxArraySize"),
-        ("warn_seconds", PositiveCount, SECONDS_TO_SAVE, "how many seconds before its time limit a job saves its runs"),
-    ):
-        add(f"--{name}", type=reader(name, kind), default=default, help=f"{meaning} (default: {default})")
-
-
 def write(options: argparse.Namespace, flags: dict[str, str]) -> None:
     """Plan the sweep, describe it, and write its folder unless this is a dry run. `flags` go to every run."""
     from utils.compute.jax_setup import keep_to_cpu
@@ -165,7 +90,7 @@ def write(options: argparse.Namespace, flags: dict[str, str]) -> None:
     if options.mem is None:
         manifest["default_mem"] = job_options.mem  # If no node has this much, `submit` may ask for another amount.
 
-    say(f"{len(plan.runs):,} runs in {len(scripts)} job arrays, about {human_size(plan.disk_bytes)} on disk.")
+    say(f"{len(plan.runs):,} runs, about {human_size(plan.disk_bytes)} on disk.")
     for note in plan.notes:
         say(f"Note: {note}")
     data_is_missing = _report_missing_data(plan)
@@ -277,35 +202,30 @@ def _progress_row(run: Command, progress: dict[str, Any]) -> list[str]:
 
 
 def show_status(folder: SweepFolder, as_json: bool) -> None:
-    """Print how many runs are in each state, their progress and their errors, or with `as_json` an entry for each."""
-    queued = slurm.queued_lines(folder)
+    """Print how many runs are in each state, with their progress and errors, and then what the jobs are doing.
+
+    With `as_json`, print an entry for each run, and leave the lines about the jobs to standard error.
+    """
+    survey = JobPool(folder).survey()
+    queued = slurm.queued_lines(folder, survey)
     entries: list[dict[str, Any]] = []
-    for run in folder.commands:
-        state, error = folder.outcome(run)
-        if run.line in queued and state not in (*DONE, "running"):
-            state = "waiting"
-        entries.append({"line": run.line, "state": state, "error": error, "log": str(folder.log(run))})
+    for run, found in zip(folder.commands, folder.states(), strict=True):
+        state = "waiting" if run.line in queued and found.state not in (*DONE, "running") else found.state
+        log = str(folder.log(run))
+        entries.append({"line": run.line, "state": state, "error": found.error, "node": found.node, "log": log})
     progress, seconds = forecast(folder, {entry["line"]: entry["state"] for entry in entries})
     if as_json:
         print(to_json([entry | progress.get(entry["line"], {}) for entry in entries]))
-        return
-    counts = Counter(entry["state"] for entry in entries)
-    say(f"{len(entries):,} runs: " + ", ".join(f"{counts[state]:,} {state}" for state in STATES if counts[state]))
-    show_progress(folder, progress, seconds, counts["running"])
-    for entry, run in zip(entries, folder.commands, strict=True):
-        if entry["error"]:
-            say(f"\nline {run.line}, {entry['state']}: {shlex.join(run.words[2:])}")
-            say(f"{entry['error']}\nLog: {entry['log']}")
-
-
-def _submit(folder: SweepFolder) -> None:
-    """Submit the sweep and show its status. Raise UserError if commands.txt has more lines than its jobs cover."""
-    for run in folder.commands:
-        if run.line > slurm.last_line(folder):
-            raise UserError(f"No job array covers line {run.line} of commands.txt. Write a new sweep for added runs.")
-    for message in slurm.submit(folder):
-        say(message)
-    show_status(folder, as_json=False)
+    else:
+        counts = Counter(entry["state"] for entry in entries)
+        say(f"{len(entries):,} runs: " + ", ".join(f"{counts[state]:,} {state}" for state in STATES if counts[state]))
+        show_progress(folder, progress, seconds, counts["running"])
+        for entry, run in zip(entries, folder.commands, strict=True):
+            if entry["error"]:
+                say(f"\nline {run.line}, {entry['state']}: {shlex.join(run.words[2:])}")
+                say(f"{entry['error']}\nLog: {entry['log']}" + (f" (on {entry['node']})" if entry["node"] else ""))
+    for paragraph in slurm.describe_jobs(folder, survey, [entry["state"] for entry in entries]):
+        say(paragraph, to_stderr=as_json)
 
 
 def main(argv: Sequence[str]) -> int:
@@ -324,7 +244,9 @@ def main(argv: Sequence[str]) -> int:
     elif options.action == "cancel":
         say(f"Cancelled {slurm.cancel(folder):,} jobs. To go on later, submit the sweep again.")
     else:
-        _submit(folder)
+        for message in slurm.submit(folder):
+            say(message)
+        show_status(folder, as_json=False)
     return 0
 
 

@@ -64,6 +64,19 @@ def test_a_sweep_of_format_1_goes_on_with_its_own_code(tmp_path, capsys, monkeyp
     assert "delay_policy=true" in table and "rebrac (mujoco=4.2.0)" in table and "rebrac (mujoco=4.2.0+3" in table
 
 
+@pytest.mark.ci
+@pytest.mark.usefixtures("no_slurm")
+@pytest.mark.parametrize("fixture", ["sweep_format_1_with_backlog", "sweep_format_2"])
+def test_a_later_sweep_goes_on_with_its_own_code(fixture, tmp_path, capsys):
+    folder = SweepFolder(unpack(fixture, tmp_path) / "sweep")
+    sweep.main(["status", str(folder.path)])
+    assert "2 finished, 1 not started" in capsys.readouterr().out
+    assert folder.run_folder(folder.commands[1]) == next(folder.path.glob("runs/*/*/*/seed1-*"))
+    assert "3 runs: 3 finished" in run(sys.executable, "-m", "scripts.sweep", "run", folder.path).stdout
+    report.main([str(folder.path), "--format=csv"])
+    assert "\nrebrac" in capsys.readouterr().out
+
+
 def test_a_run_on_generated_data_of_format_1_resumes_on_that_data(tmp_path, capsys):
     folder = next(unpack("sweep_format_1", tmp_path).glob("sweep/runs/*/*/*/seed1-*"))
     flags, checksum = {"resume": folder, "data_dir": tmp_path}, record(folder)["data"]["checksum"]

@@ -127,6 +127,7 @@ MOVED_NAMES = {
     "utils.storage.csv_logs": {"Row": "LogRow"},
     "utils.sweeps.forecast": {"RunLog": "RunProgress"},
     "utils.sweeps.runner": {"Started": "StartedRun"},
+    "utils.sweeps.slurm": {"last_line": "utils.compat.sweeps:last_line"},
     "utils.training": {
         "Pending": "utils.training.background_evaluator:PendingEvaluation",
         "Trainer": "utils.compat.trainers:FirstTrainer",

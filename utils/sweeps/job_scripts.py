@@ -1,4 +1,4 @@
-"""Writes the sbatch files of a sweep, and reads back the settings in them that a user may have edited."""
+"""Writes the sbatch file of a sweep, and reads back the settings in it that a user may have edited."""
 
 import math
 import re
@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 from envs.host.errors import UserError
 from envs.host.gpu_jobs import NEEDS_GPU, has_gpu_build
 from envs.host.text_files import read_text
+from utils.sweeps.job_record import JOBS
 
+SCRIPT = "array00.sbatch"
 SECONDS_TO_SAVE = 120  # By default, Slurm warns a job this long before its time limit, so that its runs can save.
 GB_A_RUN = 4  # The default gigabytes of memory for each run, to hold JAX, CUDA and any official dataset.
 GB_A_CORE = 1  # The default gigabytes of memory for each core, to hold the simulators of one evaluation worker.
@@ -81,24 +83,18 @@ def _directive(name: str, value: str) -> str:
 
 
 def write_scripts(folder: Path, name: str, runs: int, options: JobOptions) -> tuple[dict[str, str], dict[str, Any]]:
-    """Return the text of each sbatch file by its file name, and the entries that describe them in sweep.json.
+    """Return the text of the sbatch file by its file name, and the entries that describe it in sweep.json.
 
-    Each file is one job array, and together they cover `runs` lines of commands.txt. Nothing is written to disk.
+    The file is an array of jobs that are all alike, with enough of them for `runs` runs. Nothing is written to disk.
     """
-    runs_per_job = options.runs_per_job
-    runs_per_array = runs_per_job * options.array_limit
-    scripts = {}
-    arrays = []
-    for index, first_line in enumerate(range(1, runs + 1, runs_per_array)):
-        runs_in_array = min(runs_per_array, runs + 1 - first_line)
-        jobs = math.ceil(runs_in_array / runs_per_job)
-        file_name = f"array{index:02d}.sbatch"
-        job_name = f"{name}-{index:02d}"
-        lines = ["#!/bin/bash", *_directives(folder, job_name, jobs, options), "", *_shell_lines(first_line, options)]
-        scripts[file_name] = "\n".join(lines) + "\n"
-        arrays.append({"script": file_name, "name": job_name, "first_line": first_line, "jobs": jobs})
-    # "feeds_itself" records that this sweep's jobs take work from the backlog, which those of early releases don't.
-    return scripts, {"runs_per_job": runs_per_job, "arrays": arrays, "feeds_itself": True}
+    jobs = min(math.ceil(runs / options.runs_per_job), options.array_limit)
+    lines = ["#!/bin/bash", *_directives(folder, name, jobs, options), "", *_shell_lines(options)]
+    manifest = {
+        "runs_per_job": options.runs_per_job,
+        "array_limit": options.array_limit,
+        "arrays": [{"script": SCRIPT, "name": name}],
+    }
+    return {SCRIPT: "\n".join(lines) + "\n"}, manifest
 
 
 def _directives(folder: Path, job_name: str, jobs: int, options: JobOptions) -> list[str]:
@@ -127,17 +123,25 @@ def _directives(folder: Path, job_name: str, jobs: int, options: JobOptions) -> 
     return lines
 
 
-def _shell_lines(first_line: int, options: JobOptions) -> list[str]:
-    """Return the shell lines that each job runs, in the array that starts at `first_line` of commands.txt."""
-    lines = []
+def _shell_lines(options: JobOptions) -> list[str]:
+    """Return the shell lines that each job runs."""
+    job = "${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}"
+    lines = [
+        "# With this note, `status` can show a job that dies in the lines below.",
+        f"""printf '{{"node": "%s"}}' "$SLURMD_NODENAME" >"{JOBS}/{job}.json\"""",
+        "# The jobs that this one submits get the variables as they are here, before the set-up lines.",
+        'exec {before_setup}<<<"$(env -0 | base64)"',
+        "# This is empty if you submit the file yourself, and the job then takes up failed and cancelled runs again.",
+        "sent_by=${1:-} && set --",
+        "",
+    ]
     if options.gpu_count:
         lines.append(f"export {NEEDS_GPU}=1  # a run that finds no GPU stops")
     lines += options.setup
     lines += [
-        "# Runs this job's lines of commands.txt, then any that found no room in the queue.",
-        "# Near the time limit they save, and the job requeues itself.",
-        f"first=$(({first_line} + SLURM_ARRAY_TASK_ID * {options.runs_per_job}))",
-        f'exec {shlex.quote(options.python)} code/scripts/job.py "$first" {options.runs_per_job}',
+        "",
+        f"# This takes runs from commands.txt, {options.runs_per_job} at a time, until none is left.",
+        f'exec {shlex.quote(options.python)} code/scripts/job.py {options.runs_per_job} "$before_setup" "$sent_by"',
     ]
     return lines
 
@@ -168,6 +172,9 @@ class JobScript(NamedTuple):
     mem: str  # The value of --mem, or an empty string if there is none.
     asks_for_gpus: bool
     python: str  # The interpreter that runs scripts/job.py, or an empty string if that line is not found.
+    clusters: str = ""  # The value of --clusters, or an empty string if there is none.
+    exclude: str = ""  # The value of --exclude, or an empty string if there is none.
+    options: tuple[str, ...] = ()  # All the words of the #SBATCH lines.
 
 
 def read_script(path: Path) -> JobScript:
@@ -177,18 +184,50 @@ def read_script(path: Path) -> JobScript:
 
 def parse_script(text: str) -> JobScript:
     """Return the settings in the text of an sbatch file. If one is given twice, the last counts."""
-
-    def last_match(pattern: str) -> str:
-        matches = re.findall(pattern, text, re.MULTILINE)
-        return matches[-1] if matches else ""
-
-    python_words = shlex.split(last_match(r"^exec (.+) code/scripts/job\.py"))
+    options = _sbatch_options(text)
+    limit = re.search(r"%(\d+)", _value_of(options, "--array", "-a"))
+    asks_for_gres = "gpu" in _value_of(options, "--gres")
+    python_lines = re.findall(r"^exec (.+) code/scripts/job\.py", text, re.MULTILINE)
     return JobScript(
-        max_concurrent=int(last_match(r"^#SBATCH --array=.*?%(\d+)") or 0),
-        mem=last_match(r"^#SBATCH --mem=(\S+)"),
-        asks_for_gpus=bool(last_match(r"^#SBATCH .*?(--gres[= ].*gpu|--gpus|-G)")),
-        python=python_words[0] if python_words else "",
+        max_concurrent=int(limit[1]) if limit else 0,
+        mem=_value_of(options, "--mem"),
+        asks_for_gpus=asks_for_gres or any(option.startswith(("--gpus", "-G")) for option in options),
+        python=_split(python_lines[-1])[0] if python_lines else "",
+        clusters=_value_of(options, "--clusters", "-M") or _value_of(options, "--cluster"),
+        exclude=_value_of(options, "--exclude", "-x"),
+        options=tuple(options),
     )
+
+
+def _sbatch_options(text: str) -> list[str]:
+    """Return the words of the #SBATCH lines. Like sbatch, stop reading at the first shell command."""
+    options = []
+    for line in text.splitlines():
+        if line.startswith("#SBATCH"):
+            options += _split(line.removeprefix("#SBATCH"))
+        elif line.strip() and not line.lstrip().startswith("#"):
+            break
+    return options
+
+
+def _split(line: str) -> list[str]:
+    try:
+        return shlex.split(line, comments=True)
+    except ValueError as error:
+        raise UserError(f"{error} in the .sbatch file, at: {line.strip()}. Fix the quotes there.") from None
+
+
+def _value_of(options: list[str], long: str, short: str = "") -> str:
+    """Return an option's last value, written as --name=A, --name A, -n A or -nA, or an empty string if it has none."""
+    value = ""
+    for word, next_word in zip(options, [*options[1:], ""], strict=False):
+        if word == long or (short and word == short):
+            value = next_word
+        elif word.startswith(f"{long}="):
+            value = word.removeprefix(f"{long}=")
+        elif short and word.startswith(short):
+            value = word.removeprefix(short)
+    return value
 
 
 def missing_gpu_build(script: JobScript) -> str:

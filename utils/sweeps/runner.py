@@ -1,11 +1,14 @@
 """Runs some of a sweep's commands on this machine, a few at a time: either inside a Slurm job or without Slurm."""
 
+import ctypes
 import math
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from filelock import BaseFileLock, Timeout
@@ -16,10 +19,12 @@ from envs.host.machine import usable_cores
 from envs.host.progress import say
 from envs.host.workers import STOP_SIGNALS
 from utils.storage.run_records import FOLDER_REPORT
-from utils.sweeps.sweep_folder import DONE, Command, SweepFolder
+from utils.sweeps.run_state import DONE, RunState
+from utils.sweeps.sweep_folder import Command, SweepFolder
 
 # The fraction of a GPU's memory that the runs on it divide among them. The rest is left for CUDA itself.
 GPU_SHARE = 0.85
+_PR_SET_PDEATHSIG = 1  # The request to Linux's prctl for a signal when the parent process dies.
 
 
 class StartedRun(NamedTuple):
@@ -69,59 +74,105 @@ def _state_after(exit_code: int) -> str:
     return "failed"
 
 
+def _stopping_with_parent() -> Callable[[], object] | None:
+    """Return a function for a new process to call, after which it gets SIGTERM if its parent dies. Only Linux can.
+
+    A run would otherwise go on after its runner was killed, while another job starts it a second time.
+    """
+    if sys.platform != "linux":
+        return None
+    prctl = ctypes.CDLL(None).prctl
+    return lambda: prctl(_PR_SET_PDEATHSIG, int(signal.SIGTERM))
+
+
 class Runner:
     """A pool that runs a sweep's commands as child processes, one in each slot, and records how each ends.
 
     Creating one takes over this process's stop signals (SIGTERM, SIGINT and SIGUSR1). `signals` holds those received.
+    `SweepWorker` changes which runs are taken, and what is recorded about them.
     """
 
     def __init__(self, folder: SweepFolder, slots: list[dict[str, str]]) -> None:
         self._folder = folder
         self._slots = slots
         self._started: dict[int, StartedRun] = {}  # The run in each busy slot, by the slot's index.
+        self._waiting: Iterator[Command] = iter(())
         self.signals: set[int] = set()
         for number in STOP_SIGNALS:
             signal.signal(number, lambda received, _frame: self.signals.add(received))
 
     def run(self, commands: list[Command]) -> list[str]:
-        """Run those of the commands that are not done yet, and return the state of every command afterwards.
+        """Run once each of the commands that is not done yet, and return the state of every command afterwards.
 
         A run that fails doesn't affect the others. After a stop signal, those in progress save and stop, and no more
         are started.
         """
-        # The list is reversed so that pop() gives the runs in order.
-        waiting = [run for run in reversed(commands) if self._state_of(run) not in DONE]
-        asked_to_stop = False
-        while self._started or (waiting and not self.signals):
-            for slot in range(len(self._slots)):
-                if slot in self._started and self._started[slot].process.poll() is not None:
-                    self._finish(self._started.pop(slot))
-                if slot not in self._started and waiting and not self.signals:
-                    self._start(slot, waiting.pop())
-            if self.signals and not asked_to_stop:
-                asked_to_stop = True
-                for started in self._started.values():
-                    started.process.terminate()
+        self._waiting = (run for run in commands if self._folder.stored_state(run).state not in DONE)
+        self._keep_slots_busy()
+        return [self._folder.state_of(run).state for run in commands]
+
+    def _keep_slots_busy(self) -> None:
+        """Start a run whenever a slot is free, and return once there is none to start and all have ended."""
+        signals_passed_on = 0
+        self._fill_slots()
+        while self._started:
             time.sleep(0.1)
-        return [self._state_of(run) for run in commands]
+            if len(self.signals) > signals_passed_on:
+                signals_passed_on = len(self.signals)
+                self._stop_runs()
+            ended = [slot for slot, started in self._started.items() if started.process.poll() is not None]
+            for slot in ended:
+                self._finish(slot)
+            if ended:
+                self._fill_slots()
 
-    def _state_of(self, run: Command) -> str:
-        state, _ = self._folder.outcome(run)
-        return state
+    def _stop_runs(self) -> None:
+        """Tell the runs in progress to save and stop."""
+        for started in self._started.values():
+            started.process.terminate()
 
-    def _start(self, slot: int, run: Command) -> None:
-        """Start the run in this slot, unless another runner is running it or has already done it."""
-        folder = self._folder
-        lock = folder.lock(run)
-        try:
-            lock.acquire(timeout=1)
-        except Timeout:
-            say(f"line {run.line}: already running elsewhere")
-            return
-        if self._state_of(run) in DONE:  # Another runner did it while it waited here for a slot.
+    def _fill_slots(self) -> None:
+        for slot in range(len(self._slots)):
+            if slot not in self._started and not self._fill(slot):
+                return
+
+    def _fill(self, slot: int) -> bool:
+        """Start the next run that can be had in this slot, and return whether there was one."""
+        for run in self._candidates(slot):
+            if not self._takes_runs():
+                return False
+            lock = self._folder.lock(run)
+            try:
+                lock.acquire(blocking=False)
+            except Timeout:
+                continue  # Another runner has it.
+            # The state is read under the lock, as another runner may have ended the run a moment ago.
+            if self._may_take(self._folder.stored_state(run)) and self._start(slot, run, lock):
+                return True
             lock.release()
-            return
+        return False
+
+    def _candidates(self, slot: int) -> Iterator[Command]:
+        """Return the runs to try for this slot, in order."""
+        return self._waiting
+
+    def _takes_runs(self) -> bool:
+        return not self.signals
+
+    def _may_take(self, state: RunState) -> bool:
+        return state.state not in DONE
+
+    def _record_start(self, run: Command) -> None:
+        self._folder.record(run, "running", job="", node=socket.gethostname())
+
+    def _record_end(self, slot: int, run: Command, state: str, error: str) -> None:
+        self._folder.record(run, state, error)
+
+    def _start(self, slot: int, run: Command, lock: BaseFileLock) -> bool:
+        """Start the run's process in this slot, and return whether that was possible."""
+        folder = self._folder
         program = sys.executable if run.words[0] == "python" else run.words[0]
+        self._record_start(run)
         with folder.log(run).open("ab") as log:
             try:
                 process = subprocess.Popen(
@@ -131,28 +182,28 @@ class Runner:
                     stdin=subprocess.DEVNULL,
                     stdout=log,
                     stderr=log,
+                    preexec_fn=_stopping_with_parent(),
                 )
             except OSError as error:
-                folder.record(run, "failed", f"Can't start {program}: {error.strerror}.")
-                lock.release()
-                return
-        folder.record(run, "running")
+                self._record_end(slot, run, "failed", f"Can't start {program}: {error.strerror}.")
+                return False
         say(f"line {run.line}: started, with its log in {folder.log(run)}")
         self._started[slot] = StartedRun(run, process, lock)
+        return True
 
-    def _finish(self, started: StartedRun) -> None:
-        """Record how a run ended, now that its process has exited, and release its lock."""
-        exit_code = started.process.returncode
-        state = _state_after(exit_code)
+    def _finish(self, slot: int) -> None:
+        """Record how the run in this slot ended, now that its process has exited, and release its lock."""
+        run, process, lock = self._started.pop(slot)
+        state = _state_after(process.returncode)
         if state not in ("failed", "diverged"):
             error = ""
-        elif exit_code < 0:
-            error = f"Killed by signal {-exit_code} (9 often means that it ran out of memory)."
+        elif process.returncode < 0:
+            error = f"Killed by signal {-process.returncode} (9 often means that it ran out of memory)."
         else:
-            error = self._last_error(started.run)
-        self._folder.record(started.run, state, error)
-        started.lock.release()
-        say(f"line {started.run.line}: {state}. {error}".strip())
+            error = self._last_error(run) or f"It ended with status {process.returncode}, and printed nothing."
+        say(f"line {run.line}: {state}. {error}".strip())
+        self._record_end(slot, run, state, error)
+        lock.release()
 
     def _last_error(self, run: Command) -> str:
         """Return the last message in the run's log: its last line that is not indented, and any lines after that."""

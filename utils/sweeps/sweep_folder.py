@@ -1,11 +1,14 @@
 """Writes and reads a sweep's folder, which holds its commands, a copy of the code, and how each run last ended."""
 
+import contextlib
+import csv
 import hashlib
 import json
 import os
 import shlex
 import shutil
 import uuid
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +18,7 @@ from configs.sweeps import Flags
 from envs.data.data_source import DataSource
 from envs.host.errors import UserError, command
 from envs.host.files import UNFINISHED, guard_folder, require_format
-from envs.host.locks import make_lock
+from envs.host.locks import make_lease, make_lock
 from envs.host.text_files import read_text
 from envs.host.values import show
 from envs.simulators.task import parse_task
@@ -23,13 +26,15 @@ from utils.settings.agent_file import ROOT
 from utils.settings.agent_source import COMMIT_FILE, OWN_FOLDER, collect_sources, git_commit
 from utils.settings.flags import parse_flags
 from utils.settings.resolve import resolve
+from utils.storage.csv_logs import read_rows
 from utils.storage.run_records import read_json, write_json
 from utils.storage.upgrades import folder_in_log
+from utils.sweeps.job_record import JOBS
+from utils.sweeps.run_state import DONE, MOST_STARTS, RunState
 
-FORMAT_VERSION = 1
-MANIFEST = "sweep.json"  # The file that describes the sweep's job arrays.
+FORMAT_VERSION = 2
+MANIFEST = "sweep.json"  # The file that names the sweep's jobs and its sbatch file.
 COMMANDS = "commands.txt"  # The file that has the command of one run on each line.
-DONE = ("finished", "diverged")  # The states in which starting a run again would change nothing.
 _CODE_FOLDERS = ("agents", "configs", "envs", "scripts", "utils")
 _DATA_FLAGS = ("env", "preset", "dataset", "data_dir", "generate_episodes")  # The flags that decide a run's dataset.
 
@@ -67,7 +72,21 @@ class SweepFolder:
             )
         require_format(self.manifest.get("format_version"), FORMAT_VERSION, path)
         guard_folder(self.path / "state", (self.path / MANIFEST).exists)
-        self.commands = _read_commands(self.path / COMMANDS)
+        self._text = ""
+        self.commands: list[Command] = []
+        self.read_commands()
+
+    @property
+    def is_format_1(self) -> bool:
+        """Return whether an earlier release wrote this sweep. Its jobs run that release's code (see format_1.py)."""
+        return bool(self.manifest["format_version"] == 1)
+
+    def read_commands(self) -> None:
+        """Bring `commands` up to date with commands.txt, which the user may edit at any time."""
+        text = read_text(self.path / COMMANDS)
+        if text != self._text:
+            self.commands = _parse_commands(text, self.path / COMMANDS)
+            self._text = text
 
     def log(self, run: Command) -> Path:
         """Return the path of the file that collects all that this run prints."""
@@ -79,31 +98,83 @@ class SweepFolder:
 
     def run_folder(self, run: Command) -> Path | None:
         """Return the folder that holds this run's config, CSV files and checkpoints, or None if it has made none."""
-        if self.manifest.get("reports_folders"):
-            folder = read_json(self.folder_report(run)).get("folder")
+        if self.is_format_1:
+            folder = folder_in_log(self.log(run))  # The code in such a sweep writes no report.
         else:
-            folder = folder_in_log(self.log(run))  # The code in a sweep from an earlier release writes no report.
+            folder = read_json(self.folder_report(run)).get("folder")
         return self.path / folder if folder else None
+
+    def last_step(self, run: Command) -> int | None:
+        """Return the last step that the run has logged in its train.csv, or None if it has logged none."""
+        folder = self.run_folder(run)
+        try:
+            return int(read_rows(folder / "train.csv")[-1]["step"]) if folder else None
+        except (OSError, LookupError, ValueError, TypeError, csv.Error):
+            return None  # A damaged file is for the run itself to report. It must not end the job.
+
+    def has_trained_since(self, run: Command, step: int | None) -> bool:
+        """Return whether the run has logged a later step than this earlier answer of `last_step`."""
+        last_step = self.last_step(run)
+        return last_step is not None and (step is None or last_step > step)
 
     def lock(self, run: Command) -> BaseFileLock:
         """Return the lock that a runner holds while this run is in progress. It is not acquired yet."""
-        return make_lock(self.path / "state" / f"{run.key}.lock")
+        path = self.path / "state" / f"{run.key}.lock"
+        # Jobs on all nodes compete for the same runs, and on some clusters `flock` only works within one node.
+        return make_lock(path) if self.is_format_1 else make_lease(path)
 
-    def record(self, run: Command, state: str, error: str = "") -> None:
-        """Save the run's state, such as "running" or "failed", and its error message if it has one."""
-        write_json(self._state_file(run), {"state": state, "error": error})
+    def record(self, run: Command, state: str, error: str = "", **changes: Any) -> None:
+        """Save the run's state, such as "running" or "failed", its error message, and other fields of `RunState`."""
+        changed = replace(self.stored_state(run), state=state, error=error, pid=os.getpid(), **changes)
+        write_json(self._state_file(run), asdict(changed))
+
+    def stored_state(self, run: Command) -> RunState:
+        """Return the run's state as it was recorded. A run whose job was killed is still recorded as running."""
+        stored = RunState(**read_json(self._state_file(run)))
+        if stored.starts >= MOST_STARTS and self.has_trained_since(run, stored.step):
+            return replace(stored, starts=0)  # Its last start did lead somewhere.
+        return stored
+
+    def state_of(self, run: Command) -> RunState:
+        """Return the run's true state."""
+        state = self.stored_state(run)
+        if state.state == "running" and not self._is_locked_by(run, state.pid):
+            earlier, state = state, self.stored_state(run)  # It may have ended, or started again, just now.
+            if (state.state, state.job, state.pid) == ("running", earlier.job, earlier.pid):
+                error = "Its job was killed, by a time or memory limit or because its node went down."
+                state = replace(state, state="failed", error=error)
+        if state.starts >= MOST_STARTS and state.state not in (*DONE, "running"):
+            note = f"It was started {state.starts} times and trained no further, so no job takes it."
+            return replace(state, error=f"{state.error} {note}".strip())
+        return state
+
+    def _is_locked_by(self, run: Command, pid: int) -> bool:
+        """Return whether the runner with this process id is alive and still holds the run's lock."""
+        lock = self.lock(run)
+        try:
+            with lock.acquire(blocking=False):
+                return False
+        except Timeout:
+            # The holder may be another process that is only asking the same question.
+            return self.is_format_1 or getattr(lock, "pid", None) == pid
+
+    def states(self) -> list[RunState]:
+        """Return the true state of every run."""
+        return [self.state_of(run) for run in self.commands]
 
     def outcome(self, run: Command) -> tuple[str, str]:
         """Return the run's state and its last error message, which is empty if there was no error."""
-        recorded = read_json(self._state_file(run)) or {"state": "not started", "error": ""}
-        if recorded["state"] == "running":
-            try:
-                # If the lock is free, the runner that held it died before it could record how the run ended.
-                with self.lock(run).acquire(blocking=False):
-                    return "failed", "Its job was killed, by a time or memory limit or because its node went down."
-            except Timeout:
-                pass
-        return recorded["state"], recorded["error"]
+        state = self.state_of(run)
+        return state.state, state.error
+
+    def reopen_runs(self) -> None:
+        """Give a fresh set of tries to every run that is neither done nor running, including cancelled ones."""
+        for run in self.commands:
+            state = self.stored_state(run)
+            if state.state not in DONE and state != state.reopened():
+                timeout = 0 if state.state == "running" else 1  # A job that only looks at a run lets go at once.
+                with contextlib.suppress(Timeout), self.lock(run).acquire(timeout=timeout):
+                    write_json(self._state_file(run), asdict(self.stored_state(run).reopened()))
 
     def sources(self) -> list[DataSource]:
         """Return the data sources that the sweep's runs need, each once."""
@@ -113,10 +184,10 @@ class SweepFolder:
         return self.path / "state" / f"{run.key}.json"
 
 
-def _read_commands(path: Path) -> list[Command]:
-    """Return the commands in a commands.txt. Blank lines and comments are skipped, but count in the line numbers."""
+def _parse_commands(text: str, path: Path) -> list[Command]:
+    """Return the commands in the text of a commands.txt. Blank lines and comments count only in the line numbers."""
     commands = []
-    for number, line in enumerate(read_text(path).split("\n"), start=1):
+    for number, line in enumerate(text.split("\n"), start=1):
         try:
             words = shlex.split(line, comments=True)
         except ValueError as error:
@@ -160,9 +231,9 @@ def write_folder(out: Path, runs: list[Flags], scripts: dict[str, str], manifest
         (staging / COMMANDS).write_text("".join(lines), encoding="utf-8")
         for name, script in scripts.items():
             (staging / name).write_text(script, encoding="utf-8")
-        for name in ("logs", "state"):
-            (staging / name).mkdir()
-        write_json(staging / MANIFEST, {"format_version": FORMAT_VERSION, "reports_folders": True} | manifest)
+        for name in ("logs", JOBS):
+            (staging / name).mkdir(parents=True)
+        write_json(staging / MANIFEST, {"format_version": FORMAT_VERSION} | manifest)
         staging.replace(out)
     finally:
         shutil.rmtree(staging, ignore_errors=True)

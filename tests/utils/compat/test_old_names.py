@@ -33,6 +33,9 @@ GONE = {
     "utils.training.block_trainee.BlockTrainee",
     "utils.training.supervisor.Supervisor",
     "utils.training.trainee.Trainee",
+    # The backlog, which only a sweep's jobs used. Those of a released sweep have it in their own copy of the code.
+    "utils.sweeps.backlog",
+    *(f"utils.sweeps.slurm.{name}" for name in ("take_next", "requeue")),
 }
 
 

@@ -11,7 +11,9 @@ from scripts import sweep
 from tests.helpers import ROOT, as_argv, doc_block, record, run, train
 from utils.settings.resolve import resolve
 from utils.sweeps.forecast import forecast
+from utils.sweeps.job_scripts import parse_script
 from utils.sweeps.plan import load_study, make_plan
+from utils.sweeps.run_state import MOST_STARTS
 from utils.sweeps.runner import make_slots
 from utils.sweeps.sweep_folder import SweepFolder
 
@@ -27,13 +29,13 @@ def write(out, *argv):
 def test_the_main_study(tmp_path, capsys):
     folder = write(tmp_path / AWKWARD, "main", "--partition=gpu", "--max_concurrent=50", "--setup=module load cuda")
     said = capsys.readouterr().out
-    assert "10,200 runs in 11 job arrays" in said and "Missing data" in said and "99 more shards" in said
+    assert "10,200 runs, about" in said and "Missing data" in said and "99 more shards" in said
     flags = [run.flags for run in folder.commands]
     assert [len({run[name] for run in flags}) for name in ("agent", "env", "seed")] == [17, 50, 12]
     assert len({run.key for run in folder.commands}) == 10_200 and resolve(flags[-1]).keep == "params"
-    scripts = sorted(folder.path.glob("*.sbatch"))
-    assert "--array=0-999%50" in scripts[0].read_text() and "--array=0-199%50" in scripts[-1].read_text()
-    run(Path(sys.executable).with_name("shellcheck"), *scripts)
+    (script,) = folder.path.glob("*.sbatch")
+    assert "--array=0-999%50" in script.read_text()
+    run(Path(sys.executable).with_name("shellcheck"), script)
     with pytest.raises(UserError, match="never overwritten"):
         write(folder.path, "smoke")
 
@@ -129,6 +131,28 @@ def test_a_job_asks_for_memory(argv, expected, tmp_path):
     assert re.findall(r"--mem=(\w+)", script.read_text()) == expected
 
 
+def test_an_edited_sbatch_file_is_read_as_sbatch_reads_it():
+    script = parse_script(
+        "#!/bin/bash\n#SBATCH --array=0-9%7 --mem 3G # was 2G\n\n# a remark\n#SBATCH -a 0-9%2 -Mfar\n"
+        '#SBATCH -x "a[1-2]" --comment="it\'s #1"\nmodule load cuda\n#SBATCH --gpus=1\n'
+    )
+    assert (script.max_concurrent, script.mem, script.clusters, script.exclude) == (2, "3G", "far", "a[1-2]")
+    assert script.options[-1] == "--comment=it's #1" and not script.asks_for_gpus
+    with pytest.raises(UserError, match="--comment=it's. Fix the quotes"):
+        parse_script("#SBATCH --comment=it's")
+
+
+def test_a_run_that_never_trains_further_is_started_a_bounded_number_of_times(tmp_path):
+    folder = write(tmp_path / "a", "smoke", "--agents=qam", "--seeds=0")
+    (only,) = folder.commands
+    folder.folder_report(only).write_text(json.dumps({"folder": str(tmp_path)}))
+    folder.record(only, "running", starts=MOST_STARTS, step=50)
+    for last_row, goes_on in (("50", False), ("\0\0", False), ("75", True)):
+        (tmp_path / "train.csv").write_text(f"step\n25\n{last_row}\n")
+        state = folder.state_of(only)
+        assert state.has_tries_left == goes_on == ("trained no further" not in state.error)
+
+
 def test_a_sweep_runs_here_from_its_snapshot(pendulum, tmp_path):
     agent = shutil.copy(ROOT / "agents/rebrac.py", tmp_path / "mine.py")
     late = tmp_path / "late.npz"
@@ -166,7 +190,7 @@ def test_status_shows_progress_and_time_left(is_from_an_earlier_release, pendulu
     first = folder.commands[0]
     folder.record(first, "running")
     if is_from_an_earlier_release:
-        del folder.manifest["reports_folders"]
+        folder.manifest["format_version"] = 1
         (folder.path / "sweep.json").write_text(json.dumps(folder.manifest))
         folder.log(first).write_text(f"Folder  {real}\n")
     else:
