@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection, Pipe, wait
 from typing import Any
 
+from envs.host import hang_watch
 from envs.host.errors import UserError
 from envs.host.files import DISK_FULL
 
@@ -46,10 +47,11 @@ class Worker:
     """An object that `factory(*args)` builds in a new process.
 
     Each `send` calls one of the object's methods, and `receive` returns the result. `quiet` discards the process's
-    stderr.
+    stderr. A worker that has a `name` is killed, and reported by that name, if it hangs.
     """
 
-    def __init__(self, factory: Callable[..., Any], *args: Any, quiet: bool = False) -> None:
+    def __init__(self, factory: Callable[..., Any], *args: Any, quiet: bool = False, name: str = "") -> None:
+        self._name = name
         self._connection, child_end = Pipe()
         # A signal to the whole job is meant for the parent, which saves the run and then ends the child.
         with child_end, stop_signals_blocked():
@@ -75,12 +77,22 @@ class Worker:
     def receive(self) -> Any:
         """Wait for the oldest unanswered call and return its result, or raise its error."""
         try:
+            if self._name:
+                self._wait_unless_hung()
             failed, result = self._connection.recv()
         except (EOFError, OSError):
             raise self._death() from None
         if failed:
             raise result
         return result
+
+    def _wait_unless_hung(self) -> None:
+        # Many short waits, unlike one long one, don't count the time for which the job was suspended.
+        for _ in range(hang_watch.SECONDS_TO_GIVE_UP):
+            if self._connection.poll(1):
+                return
+        self.kill()
+        raise WorkerDied(f"{self._name} gave no answer for {hang_watch.SECONDS_TO_GIVE_UP:,} s, and was ended.")
 
     def call(self, method: str, *args: Any) -> Any:
         """Call the object's method and wait for its result."""
@@ -89,7 +101,9 @@ class Worker:
 
     def kill(self) -> None:
         self._process.kill()
-        self._process.wait()
+        # A process that hangs in a driver or on a file system can outlast SIGKILL, and must not hold this one up.
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self._process.wait(timeout=2)
 
     def _death(self) -> WorkerDied:
         """Make sure that the process has ended, and return the error that reports it."""

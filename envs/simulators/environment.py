@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from envs.host.errors import UserError
+from envs.host.hang_watch import watched
 from envs.host.progress import say
 from envs.simulators import wrappers
 
@@ -127,7 +128,8 @@ class Environment:
         self._seed = seed
         self._steps = 0
         self._success = None
-        result = seeded_reset(self._env, seed)
+        with watched(f"A reset of the environment {self.task.name}"):
+            result = seeded_reset(self._env, seed)
         if not (isinstance(result, tuple) and len(result) == 2):
             self._fail("gave no (observation, info) from reset, which Gymnasium requires. Return both")
         observation, _ = result
@@ -142,7 +144,8 @@ class Environment:
         action = self.spaces.to_environment(np.asarray(action))
         if not self.task.domain:
             action = action.astype(self._action_space.dtype)
-        observation, reward, terminated, truncated, info = self._env.step(action)
+        with watched(f"A step of the environment {self.task.name}"):
+            observation, reward, terminated, truncated, info = self._env.step(action)
 
         reward = self._checked_number("reward", reward)
         terminated = bool(self._checked_number("`terminated`", terminated))

@@ -62,7 +62,7 @@ class EpisodePool:
     """A pool of worker processes that run many episodes at once. An episode stays in one worker throughout."""
 
     def __init__(self, task: Task, sparse: bool, workers: int) -> None:
-        self._start_worker = partial(Worker, Simulators, task, sparse)
+        self._start_worker = partial(Worker, Simulators, task, sparse, name=f"An evaluation worker for {task.name}")
         self._workers = [self._start_worker() for _ in range(workers)]
         self._is_side_by_side: bool | None = None  # None until the workers have been asked.
         self._most_episodes_per_worker = 2 if task.is_robomimic else math.inf  # An instance of robosuite takes 130 MB.

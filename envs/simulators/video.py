@@ -99,7 +99,7 @@ def open_camera(task: Task, asked_by: str = "--video_episodes", sparse: bool = F
     chosen = os.environ.get("MUJOCO_GL")
     backends = [chosen] if chosen else ["egl", "osmesa", "glfw"]
     for graphics in backends:
-        camera = Worker(Camera, task, graphics, sparse, quiet=True)
+        camera = Worker(Camera, task, graphics, sparse, quiet=True, name=f"The worker that films {task.name}")
         try:
             camera.call("check")
         except RuntimeError as error:

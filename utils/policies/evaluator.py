@@ -93,10 +93,9 @@ class Evaluator:
             metrics, actions = self._run_episodes(agent, step)
         videos = [video_folder / f"step{step}-episode{episode}.mp4" for episode in range(self._videos)]
         for episode, path in enumerate(videos):
+            camera = self._camera or open_camera(self._task)  # This may hang, so `close` must not wait for it.
             with self._while_open():
-                if not self._camera:
-                    self._camera = open_camera(self._task)
-                camera = self._camera
+                self._camera = camera
             if self._task.repeats:
                 camera.call("film", self._starts[episode], np.array(actions[episode]), path, self._frame_skip)
             else:  # A replay would show actions that were chosen for another episode, so the policy acts anew.

@@ -91,7 +91,7 @@ class RobotLoop(TrainingLoop):
         try:
             super().train(phase)
         except (RobotFault, Stopped) as error:
-            self._save_before_ending(error)  # A robot's data is dear, and no step is half done here.
+            self.save_before_ending(error)  # A robot's data is dear, and no step is half done here.
             raise
 
     def _warms_up_uniformly(self) -> bool:

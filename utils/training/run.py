@@ -10,9 +10,10 @@ from agents.parts.types import Shapes
 from envs.data.data_source import DataSource
 from envs.data.formats.recognise import recorded_environment
 from envs.data.robomimic_files import fitted_to
-from envs.host.background import StopRequest
-from envs.host.command_exit import EXIT_CODES, CommandExit, Diverged, Failed, Stopped
+from envs.host.background import StopRequest, in_background
+from envs.host.command_exit import EXIT_CODES, CommandExit, Diverged, Failed, Stopped, run_command
 from envs.host.files import DISK_FULL
+from envs.host.hang_watch import Rescue, set_rescue
 from envs.host.progress import say
 from envs.simulators.environment import Environment
 from envs.simulators.gym_spaces import clipping_note
@@ -187,7 +188,23 @@ class Run:
         loop.begin(self._checkpoint)
         self._checkpoint = None  # This frees its arrays.
         stop.defer()  # From here on, a signal lets the loop save before the run stops.
+        set_rescue(Rescue(stop.is_requested, lambda error: self._end_despite_hang(loop, error)))
         return loop
+
+    def _end_despite_hang(self, loop: TrainingLoop, error: CommandExit) -> None:
+        """Save the run from another thread, as its own hangs in the simulator. In a command, also end the process."""
+
+        def save_and_end(_: object) -> None:
+            with contextlib.ExitStack() as ending:
+                ending.push(self)  # This calls `__exit__`, which the hung thread will never reach.
+                loop.save_before_ending(error)
+                raise error
+
+        if self._stop.is_listening:
+            in_background(run_command, save_and_end).result()
+        else:
+            in_background(loop.save_before_ending, error).exception()
+            say("The simulator still hangs. Restart Python, and train again to go on from the last checkpoint.")
 
     def finish(self, loop: TrainingLoop) -> None:
         """Save the trained agent, and mark the run as finished."""
@@ -196,6 +213,7 @@ class Run:
         self._folder.set_status("finished", step=loop.step)
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        set_rescue(None)
         try:
             if error:
                 self._end_early(error)

@@ -116,7 +116,7 @@ class TrainingLoop:
         try:
             self._evaluator.collect(self._stop, wait=True)
         except (Stopped, Exception) as error:
-            self._save_before_ending(error)
+            self.save_before_ending(error)
             raise
         self._save()  # This step may be saved already, but with its evaluation still to do.
         self._saver.wait()
@@ -159,7 +159,7 @@ class TrainingLoop:
                 self._stop.wait(compiling)
                 self._needs_compiling = False
         except (Stopped, Exception) as error:
-            self._save_before_ending(error)
+            self.save_before_ending(error)
             raise
 
     def _warms_up_uniformly(self) -> bool:
@@ -186,7 +186,8 @@ class TrainingLoop:
         shard, seconds = self._data.shard_at(self.step + 1), self._logger.seconds()
         self._saver.save(make_checkpoint(self.learner, self._online_buffer, self._evaluator.pending, shard, seconds))
 
-    def _save_before_ending(self, error: BaseException) -> None:
+    def save_before_ending(self, error: BaseException) -> None:
+        """Save the run, which this error is about to end. No step may be half done."""
         if isinstance(error, OSError):
             return  # The disk may be full, and then a save would only fail again.
         if self._saver.saved_step != self.step:
