@@ -6,6 +6,7 @@ import subprocess
 NEEDS_GPU = "QAM_NEEDS_GPU"  # Set to 1 or 0, this variable overrides what Slurm says.
 NO_GPU = "This job was given a GPU, but JAX can't use it"
 MEMORY_FRACTIONS = ("XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION")
+RENDERING_GPU = "MUJOCO_EGL_DEVICE_ID"  # Without this variable, MuJoCo renders on the machine's first GPU.
 _SLURM_GPUS = ("SLURM_JOB_GPUS", "SLURM_STEP_GPUS")
 _LIST_PLUGINS = """
 import importlib.util, pkgutil
@@ -18,6 +19,13 @@ def visible_gpus() -> list[str]:
     """Return the GPUs that CUDA_VISIBLE_DEVICES names, without the values that mean none."""
     named = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
     return [gpu for gpu in named if gpu not in ("", "-1", "NoDevFiles")]
+
+
+def render_on_own_gpu() -> None:
+    """Make MuJoCo render on the GPU that this process was given, unless the user has named one for rendering."""
+    gpus = visible_gpus()
+    if gpus and gpus[0].isdigit():  # MuJoCo takes only an index, and CUDA also takes a GPU's unique id.
+        os.environ.setdefault(RENDERING_GPU, gpus[0])
 
 
 def was_given_a_gpu() -> bool:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from envs.host.errors import UserError, suggest
+from envs.host.gpu_jobs import render_on_own_gpu
 from envs.simulators.seeds import seed_global_generators
 from envs.simulators.task import DOMAINS, ROBOMIMIC, Task
 from envs.simulators.wrappers import WRAPPERS, apply_wrappers, says_it_is_a_robot
@@ -32,6 +33,7 @@ def make_gym(gym_id: str, *, graphics: str = "disable", may_reset: bool = True, 
     `graphics` is MuJoCo's rendering backend. It counts only on the first call in a process, because MuJoCo picks its
     backend as it is imported. The environment is reset once, unless it is a robot or `may_reset` is false.
     """
+    render_on_own_gpu()
     with _graphics_backend(graphics), quietly():
         _register_environments(gym_id)
         seed_global_generators(0)  # An environment may draw random numbers as it is built.

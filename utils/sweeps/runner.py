@@ -14,7 +14,7 @@ from typing import NamedTuple
 from filelock import BaseFileLock, Timeout
 
 from envs.host.command_exit import EXIT_CODES
-from envs.host.gpu_jobs import MEMORY_FRACTIONS, NEEDS_GPU
+from envs.host.gpu_jobs import MEMORY_FRACTIONS, NEEDS_GPU, RENDERING_GPU
 from envs.host.machine import usable_cores
 from envs.host.progress import say
 from envs.host.workers import STOP_SIGNALS
@@ -61,6 +61,8 @@ def _environment_for(slot: dict[str, str]) -> dict[str, str]:
         # JAX has two names for the fraction of GPU memory, and takes only one. The slot's replaces the user's.
         for name in MEMORY_FRACTIONS:
             environment.pop(name, None)
+    if "CUDA_VISIBLE_DEVICES" in slot:
+        environment.pop(RENDERING_GPU, None)  # The user's value can't suit every slot. The run will choose its own GPU.
     return environment | slot
 
 

@@ -107,6 +107,23 @@ def test_a_runs_share_of_a_card_replaces_the_users(tmp_path, monkeypatch):
     assert "XLA_PYTHON_CLIENT_PREALLOCATE=false" in seen
 
 
+RENDERING_RUN = """
+import os
+from envs.simulators.gym_setup import make_gym
+make_gym("Pendulum-v1")
+print(os.environ["CUDA_VISIBLE_DEVICES"], os.environ["MUJOCO_EGL_DEVICE_ID"])
+"""
+
+
+def test_a_run_renders_on_the_card_that_it_was_given(tmp_path, monkeypatch):
+    folder = write(tmp_path / "a", "smoke", "--agents=qam", "--seeds=0")
+    (folder.path / "render.py").write_text(RENDERING_RUN)
+    (folder.path / "commands.txt").write_text("python render.py one\npython render.py two\n")
+    monkeypatch.setenv("MUJOCO_EGL_DEVICE_ID", "0")
+    run(sys.executable, "-m", "scripts.sweep", "run", folder.path, "--gpus=2,5")
+    assert sorted(log.read_text() for log in folder.path.glob("logs/*.log")) == ["2 2\n", "5 5\n"]
+
+
 def test_a_gpu_sweep_does_not_go_to_a_python_with_no_cuda(tmp_path, capsys):
     run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
     folder = write(tmp_path / "a", "smoke", "--agents=qam", "--seeds=0", f"--python={tmp_path / 'venv/bin/python'}")
