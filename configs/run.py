@@ -199,7 +199,7 @@ SECTIONS: dict[str, dict[str, Setting]] = {
             Count,
             0,
             "The number of processes that simulate evaluation episodes. With 0, there is one for each core that the "
-            "job may use.",
+            "job may use. Fewer are started if they would not fit in memory.",
         ),
         "tensorboard": Setting(bool, False, "Also write the logs for TensorBoard, in the run's folder."),
         "wandb": Setting(bool, False, "Also send the logs to Weights & Biases."),

@@ -6,11 +6,15 @@ from functools import partial
 
 import numpy as np
 
+from envs.host.errors import human_size
+from envs.host.machine import private_memory, spare_memory
 from envs.host.progress import say
 from envs.host.workers import Worker
 from envs.simulators.environment import Environment, OverriddenStep
 from envs.simulators.task import Task
 from envs.simulators.trial import can_run_side_by_side
+
+MEMORY_SHARE = 0.8  # The workers may take this much of the spare memory. The rest is for checkpoints and data.
 
 
 @dataclass
@@ -34,6 +38,13 @@ class Simulators:
     def can_run_side_by_side(self) -> bool:
         """Return whether several instances of the environment can run in this process without affecting each other."""
         return can_run_side_by_side(self._envs[0])
+
+    def measure_memory(self, with_second: bool) -> tuple[int, int]:
+        """Return the bytes that this process takes with one environment, and those that a second adds, if asked."""
+        with_one = private_memory()
+        if with_second:
+            self._envs.append(self._envs[0].clone())
+        return with_one, max(0, private_memory() - with_one)
 
     def reset(self, seeds: dict[int, int]) -> dict[int, EpisodeState]:
         """Start an episode from each seed, and add environments if there are too few. The keys are episode numbers."""
@@ -59,12 +70,17 @@ def _run_chunk(env: Environment, chunk: np.ndarray) -> EpisodeState:
 
 
 class EpisodePool:
-    """A pool of worker processes that run many episodes at once. An episode stays in one worker throughout."""
+    """A pool of worker processes that run many episodes at once. An episode stays in one worker throughout.
+
+    It starts with one worker. The first call of `waves` measures it, and adds as many others as fit in memory.
+    """
 
     def __init__(self, task: Task, sparse: bool, workers: int) -> None:
         self._start_worker = partial(Worker, Simulators, task, sparse, name=f"An evaluation worker for {task.name}")
-        self._workers = [self._start_worker() for _ in range(workers)]
-        self._is_side_by_side: bool | None = None  # None until the workers have been asked.
+        self._workers = [self._start_worker()]
+        self._most_workers = workers
+        self._is_closed = False
+        self._is_side_by_side: bool | None = None  # None until the first worker has been asked.
         self._most_episodes_per_worker = 2 if task.is_robomimic else math.inf  # An instance of robosuite takes 130 MB.
 
     def waves(self, episodes: int) -> list[range]:
@@ -75,24 +91,48 @@ class EpisodePool:
         """
         if self._is_side_by_side is None:
             self._try_side_by_side()
-        per_worker = self._most_episodes_per_worker if self._is_side_by_side else 1
-        size = int(min(episodes, len(self._workers) * per_worker))
+            self._add_workers(episodes)
+        size = min(episodes, len(self._workers) * self._episodes_per_worker(episodes, len(self._workers)))
         return [range(first, min(first + size, episodes)) for first in range(0, episodes, size)]
 
     def _try_side_by_side(self) -> None:
         """Find out whether a worker can run several episodes at once."""
-        for worker in self._workers:
-            worker.send("can_run_side_by_side")
-        answers = [worker.receive() for worker in self._workers]
-        self._is_side_by_side = all(answers)
+        self._is_side_by_side = self._workers[0].call("can_run_side_by_side")
         if not self._is_side_by_side:
             say(
                 "Note: this environment's instances may share their state, so a worker runs one at a time.",
                 to_stderr=True,
             )
-            # The failed trial may have spoilt the workers' environments, so new workers replace them.
+            # The failed trial may have spoilt the worker's environment, so a new worker replaces it.
+            self._workers[0].kill()
+            self._workers = [self._start_worker()]
+
+    def _episodes_per_worker(self, episodes: int, workers: int) -> int:
+        """Return the number of episodes that each of this many workers runs at once."""
+        return int(min(math.ceil(episodes / workers), self._most_episodes_per_worker if self._is_side_by_side else 1))
+
+    def _add_workers(self, episodes: int) -> None:
+        """Start the other workers, or as many of them as fit in memory with their environments."""
+        count = self._most_workers
+        if count > 1:
+            worker_bytes, environment_bytes = self._workers[0].call("measure_memory", self._is_side_by_side)
+            room = MEMORY_SHARE * (spare_memory() + worker_bytes + environment_bytes)
+
+            def needed(workers: int) -> int:
+                environments = min(episodes, workers * self._episodes_per_worker(episodes, workers))
+                return int(workers * worker_bytes + max(0, environments - workers) * environment_bytes)
+
+            while count > 1 and needed(count) > room:
+                count -= 1
+            if count < self._most_workers:
+                say(
+                    f"Note: evaluation uses {count} of {self._most_workers} workers, as each takes "
+                    f"{human_size(worker_bytes)} or more. Give the job more memory to use them all.",
+                    to_stderr=True,
+                )
+        self._workers += [self._start_worker() for _ in range(count - 1)]
+        if self._is_closed:  # Another thread closed the pool meanwhile.
             self.close()
-            self._workers = [self._start_worker() for _ in self._workers]
 
     def reset(self, seeds: dict[int, int]) -> dict[int, EpisodeState]:
         """Start an episode from each seed, and return their first states. The keys are episode numbers."""
@@ -114,5 +154,6 @@ class EpisodePool:
         return states
 
     def close(self) -> None:
+        self._is_closed = True
         for worker in self._workers:
             worker.kill()

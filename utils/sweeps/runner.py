@@ -15,7 +15,7 @@ from filelock import BaseFileLock, Timeout
 
 from envs.host.command_exit import EXIT_CODES
 from envs.host.gpu_jobs import MEMORY_FRACTIONS, NEEDS_GPU, RENDERING_GPU
-from envs.host.machine import usable_cores
+from envs.host.machine import memory_limit, usable_cores
 from envs.host.progress import say
 from envs.host.workers import STOP_SIGNALS
 from utils.storage.run_records import FOLDER_REPORT
@@ -36,13 +36,16 @@ class StartedRun(NamedTuple):
 
 
 def make_slots(count: int, gpus: list[str]) -> list[dict[str, str]]:
-    """Divide these GPUs and this job's cores into `count` slots, each of which holds one run at a time.
+    """Divide these GPUs and this job's cores and memory into `count` slots, each of which holds one run at a time.
 
     A slot is returned as the environment variables that give a run its share.
     """
     slots = []
     for index in range(count):
-        slot = {"QAM_CORES": str(max(1, usable_cores() // count))}
+        slot = {
+            "QAM_CORES": str(max(1, usable_cores() // count)),
+            "QAM_MEMORY_MB": str(memory_limit() // 2**20 // count),
+        }
         if gpus:
             slot["CUDA_VISIBLE_DEVICES"] = gpus[index % len(gpus)]
             slot[NEEDS_GPU] = os.environ.get(NEEDS_GPU) or "1"
