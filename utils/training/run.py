@@ -181,7 +181,7 @@ class Run:
         counts, standardiser = self._data.open(statistics=config.standardize_observations)
         say("\n".join([describe_data(self._folder.data, counts, task), *self._data.reading_notes()]))
         factory = AgentFactory(config, self._file, self._shapes, standardiser)
-        robot = Robot(env) if env and env.task.setup.robot else None
+        robot = Robot(env, stop.check) if env and env.task.setup.robot else None
         online_buffer = OnlineBuffer((robot or env) if config.online_steps else None, self._shapes, config.seed)
         loop_class = RobotLoop if robot else TrainingLoop
         loop = loop_class(config, factory, self._data, online_buffer, self._evaluator, self._logger, self._saver, stop)
