@@ -87,7 +87,8 @@ def _watch() -> None:
 def _check(thread: int, call: _Call) -> None:
     """Count one more tick of this call, and name it or end its run if it has taken too long."""
     rescue = _rescues.get(thread)
-    call.seconds += _TICK
+    if not _is_in_debugger(thread):
+        call.seconds += _TICK
     if rescue and rescue.is_stop_requested():
         call.seconds_since_stop += _TICK
     if call.seconds_since_stop >= SECONDS_AFTER_STOP:
@@ -100,6 +101,12 @@ def _check(thread: int, call: _Call) -> None:
         say(f"Warning: {_describe(thread, call)}", to_stderr=True)
     if rescue and call.error:
         rescue.end_run(call.error)
+
+
+def _is_in_debugger(thread: int) -> bool:
+    """Return whether this thread may be waiting at a breakpoint of pdb, or of a debugger that is built like it."""
+    frames = traceback.walk_stack(sys._current_frames()[thread])
+    return any(frame.f_globals.get("__name__") == "bdb" for frame, _ in frames)
 
 
 def _describe(thread: int, call: _Call) -> str:

@@ -117,3 +117,19 @@ assert not stop.is_requested()
 
 def test_a_signal_to_a_forked_helper_does_not_stop_the_run():
     run(sys.executable, "-c", FORKED_HELPER)
+
+
+AT_A_BREAKPOINT = """
+import io, pdb, time
+from envs.host import hang_watch
+hang_watch.SECONDS_TO_GIVE_UP = 0.75
+hang_watch.set_rescue(hang_watch.Rescue(lambda: False, print))
+debugger = pdb.Pdb(stdin=io.StringIO("time.sleep(1.2)\\ncontinue\\n"), stdout=io.StringIO(), readrc=False)
+with hang_watch.watched("A step"):
+    debugger.set_trace()
+    print("The step goes on.")
+"""
+
+
+def test_a_step_that_waits_at_a_breakpoint_has_not_hung():
+    assert run(sys.executable, "-c", AT_A_BREAKPOINT).stdout == "The step goes on.\n"
