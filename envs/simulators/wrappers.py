@@ -50,7 +50,8 @@ def wrapper_names(env: Any) -> list[str]:
 
 def says_it_is_a_robot(env: Any) -> bool:
     """Return whether the metadata of the environment, or of any of its wrappers, call it a physical machine."""
-    return any(layer.metadata.get("robot") for layer in layers_of(env))
+    # A simulator may keep the name of its arm under this key.
+    return any(layer.metadata.get("robot") is True for layer in layers_of(env))
 
 
 def time_limit_of(env: Any) -> int | None:
