@@ -68,7 +68,7 @@ def resolve(flags: Mapping[str, Any]) -> ConfigDict:
 def _given_settings(flags: Mapping[str, Any]) -> Settings:
     """Return the settings that come from the flags, from a run that they name, and from the dataset's file."""
     given = {name: read_setting(name, value) for name, value in flags.items() if name in SETTINGS}
-    given = from_dataset(_inherited(given) | given)
+    given = from_dataset(given, _inherited(given))
     return given | {name: value for name, value in flags.items() if name.startswith("agent.")}
 
 

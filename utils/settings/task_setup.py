@@ -12,6 +12,7 @@ from envs.host.errors import UserError
 from envs.host.values import show
 from envs.simulators.spaces import Spaces
 from envs.simulators.task import ROBOMIMIC, Task, TaskSetup, parse_task
+from envs.simulators.wrappers import WRAPPERS
 
 
 def with_setup(task: Task, settings: Any) -> Task:
@@ -25,12 +26,14 @@ def with_setup(task: Task, settings: Any) -> Task:
     return replace(task, setup=TaskSetup(**given))
 
 
-def from_dataset(given: Mapping[str, Any]) -> dict[str, Any]:
+def from_dataset(given: Mapping[str, Any], inherited: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """Return the settings, completed with what the dataset's file records.
 
-    A Minari id becomes a path. If no environment is given, the dataset's own is used.
+    A Minari id becomes a path. If no environment is given, the dataset's own is used. `inherited` has the settings
+    of a run that is resumed or fine-tuned, which `given` overrides.
     """
-    settings = dict(given)
+    inherited = inherited or {}
+    settings = {**inherited, **given}
     if "dataset" not in settings or settings["dataset"] in KINDS:
         return settings
     path = locate(settings["dataset"])
@@ -52,7 +55,10 @@ def from_dataset(given: Mapping[str, Any]) -> dict[str, Any]:
         raise UserError(f"{path} names a module to import, in {recorded.name}. If you trust it, pass that as --env.")
     settings["env"] = settings.get("env") or recorded.name
     if _without_module(settings["env"]) == _without_module(recorded.name):
-        kwargs = recorded.kwargs | json.loads(settings.get("env_kwargs") or "{}")
+        kwargs = dict(recorded.kwargs)
+        if "env_kwargs" in inherited and WRAPPERS not in json.loads(inherited["env_kwargs"] or "{}"):
+            kwargs.pop(WRAPPERS, None)  # A run that began without the dataset's wrappers goes on without them.
+        kwargs |= json.loads(settings.get("env_kwargs") or "{}")
         settings["env_kwargs"] = json.dumps(kwargs, sort_keys=True) if kwargs else ""
     return settings
 

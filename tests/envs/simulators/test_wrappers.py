@@ -94,6 +94,21 @@ def test_the_environment_repeats_an_episode_that_was_recorded_through_gymnasiums
     assert "is not applied" in wrapper_warning(environment_for(path, env_kwargs='{"additional_wrappers": []}'), path)
 
 
+def test_a_run_that_goes_on_has_the_wrappers_that_it_began_with(tmp_path):
+    path, *_ = record(wrappers.RescaleObservation(pendulum(), 0, 1), tmp_path)
+    wrapped = from_dataset({"dataset": str(path)})
+    unwrapped = wrapped | {"env_kwargs": '{"max_episode_steps": 12}'}
+    for flags in ({}, {"env_kwargs": '{"g": 5}'}):
+        assert "RescaleObservation" in from_dataset(flags, wrapped)["env_kwargs"]
+        assert "RescaleObservation" not in from_dataset(flags, unwrapped)["env_kwargs"]
+
+
+@pytest.mark.parametrize(("value", "is_robot"), [(True, True), ("panda", False)])
+def test_a_simulator_that_names_its_arm_is_no_robot(value, is_robot, registered):
+    named = type("Named", (PendulumEnv,), {"metadata": PendulumEnv.metadata | {"robot": value}})
+    assert Environment(Task(registered(named))).task.setup.robot == is_robot
+
+
 def test_a_wrapper_that_the_environment_comes_with_is_not_applied_twice(registered, tmp_path):
     name = registered(lambda: wrappers.TimeAwareObservation(pendulum()))
     listed = {"name": "TimeAwareObservation", "entry_point": "gymnasium.wrappers:TimeAwareObservation", "kwargs": {}}
