@@ -33,6 +33,7 @@ class Rescue(NamedTuple):
 @dataclass
 class _Call:
     what: str
+    may_wait: bool
     seconds: float = 0.0
     seconds_since_stop: float = 0.0
     is_named: bool = False
@@ -53,14 +54,15 @@ def set_rescue(rescue: Rescue | None) -> None:
 
 
 @contextlib.contextmanager
-def watched(what: str) -> Iterator[None]:
+def watched(what: str, may_wait: bool = False) -> Iterator[None]:
     """Watch the block for a hang. `what` names it, as in "A step of the environment Toy-v0".
 
-    The run must be in a state that can be saved for as long as the block lasts.
+    The run must be in a state that can be saved for as long as the block lasts. With `may_wait`, the block may be
+    waiting for a person, so it counts as hung only after a stop signal.
     """
     _start_watcher()
     thread = threading.get_ident()
-    call = _calls[thread] = _Call(what)
+    call = _calls[thread] = _Call(what, may_wait)
     try:
         yield
     finally:
@@ -94,6 +96,8 @@ def _check(thread: int, call: _Call) -> None:
     if call.seconds_since_stop >= SECONDS_AFTER_STOP:
         say(f"{_describe(thread, call)} Saving without it.", to_stderr=True)
         call.error = Stopped()
+    elif call.may_wait:
+        return
     elif rescue and call.seconds >= SECONDS_TO_GIVE_UP:
         call.error = Failed(f"{_describe(thread, call)} The run is saved. Run the same command to go on.")
     elif call.seconds >= SECONDS_TO_NAME and not call.is_named:

@@ -128,7 +128,7 @@ class Environment:
         self._seed = seed
         self._steps = 0
         self._success = None
-        with watched(f"A reset of the environment {self.task.name}"):
+        with watched(f"A reset of the environment {self.task.name}", may_wait=self.task.setup.robot):
             result = seeded_reset(self._env, seed)
         if not (isinstance(result, tuple) and len(result) == 2):
             self._fail("gave no (observation, info) from reset, which Gymnasium requires. Return both")

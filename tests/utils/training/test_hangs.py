@@ -133,3 +133,25 @@ with hang_watch.watched("A step"):
 
 def test_a_step_that_waits_at_a_breakpoint_has_not_hung():
     assert run(sys.executable, "-c", AT_A_BREAKPOINT).stdout == "The step goes on.\n"
+
+
+SLOW_RESET = """
+import time
+from envs.host import hang_watch
+from envs.simulators import environment
+from envs.simulators.task import Task, TaskSetup
+hang_watch.SECONDS_TO_GIVE_UP = 0.5
+environment.seeded_reset = lambda env, seed: time.sleep(1.2) or env.reset(seed=seed)
+for is_robot in (True, False):
+    env = environment.Environment(Task("Pendulum-v1", setup=TaskSetup(robot=is_robot)))
+    hang_watch.set_rescue(hang_watch.Rescue(lambda: False, lambda error: None))
+    try:
+        env.reset(0)
+        print("waited")
+    except hang_watch.Failed:
+        print("gave up")
+"""
+
+
+def test_only_a_robot_may_take_any_time_to_reset():
+    assert run(sys.executable, "-c", SLOW_RESET).stdout == "waited\ngave up\n"
