@@ -11,7 +11,7 @@ from configs.tuned import BOLDNESS_KEYS
 from envs.host.values import show
 from utils.storage.csv_logs import LogRow, describe_score, read_rows
 
-# A policy still clones if q/relative_gap is below this. Healthy runs on Pendulum have 0.25 or more.
+# A policy still clones if q/relative_gap is below this. docs/results.md has the values of healthy runs.
 CLONING_GAP = 0.1
 # The critic needs time to learn, so cloning is judged only from half of the offline phase, or from this step.
 CLONING_JUDGED_FROM = 250_000
