@@ -1,10 +1,10 @@
 """The base class of every agent. It takes care of the optimiser, the target networks and compilation."""
 
-import dataclasses
 import inspect
 from functools import partial
 from typing import Any, ClassVar, Self
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
@@ -13,12 +13,15 @@ from jax.lax import stop_gradient
 
 from agents.parts.config import AgentConfig
 from agents.parts.critics import best_action, pessimistic
+from agents.parts.diagnostics import critic_diagnostics
 from agents.parts.gpu_forms import global_norm
 from agents.parts.heads import Head
+from agents.parts.layers import MLP
 from agents.parts.networks import Network, ensemble, estimate
 from agents.parts.types import Array, Batch, Key, Loss, Metrics, Params, Scalar, Shapes, key_for
 
 TARGETS = "targets"
+WINDOW_WEIGHTS = "window_weights"  # The entry of an update's metrics that holds the result of `window_weights`.
 
 
 class Agent(struct.PyTreeNode):
@@ -38,6 +41,7 @@ class Agent(struct.PyTreeNode):
     config: AgentConfig = struct.field(pytree_node=False)
     offline_steps: int = struct.field(pytree_node=False, default=1_000_000)  # The offline phase's length.
     _is_updating: bool = struct.field(pytree_node=False, default=False)
+    online_updates: int = struct.field(pytree_node=False, default=0)  # The number of updates in the online phase.
 
     tuned_as: ClassVar[str] = ""  # The agent whose tuned values this one takes. A copy of the file thus keeps them.
     trains_offline: ClassVar[bool] = True
@@ -79,11 +83,26 @@ class Agent(struct.PyTreeNode):
         """Return the `Head` of every critic ensemble, which turns its outputs into a value and defines its error."""
         return Head()
 
+    @classmethod
+    def network_body(cls, config: Any, mlp: MLP, is_value: bool) -> nn.Module | None:
+        """Return a Flax module that replaces the hidden layers of `mlp`, or None to keep them.
+
+        This is asked for each MLP in the agent's networks. `is_value` is true in critics and value functions. The
+        module maps rows [N, inputs] to features [N, width]. The output layer and the ensemble are added for it.
+        """
+        return None
+
+    @classmethod
+    def chunk_length(cls, config: Any, horizon: int) -> int:
+        """Return how many of a window's `horizon` actions the policy chooses at once."""
+        return horizon if config.action_chunking else 1
+
     def target_rate(self, network: str) -> float:
         """Return the fraction of the way that this network's target moves toward its parameters in an update."""
         return self.config.tau
 
     def optimizer(self, network: str) -> optax.GradientTransformation:
+        """Return the optimiser of the network with this name."""
         return optax.adam(self.config.lr)
 
     def periods(self) -> dict[str, int]:
@@ -97,6 +116,17 @@ class Agent(struct.PyTreeNode):
     def after_update(self, notes: Metrics) -> dict[str, Array]:
         """Return the next `state`, given the notes of this update's loss."""
         return self.state
+
+    def adjust_parameters(self, key: Key) -> Self:
+        """Return the agent with any changes to its parameters, targets or optimiser. This ends every update."""
+        return self
+
+    def window_weights(self, notes: Metrics) -> Array | None:
+        """Return a new weight [B] for each window of this update's batch, given the notes of its loss.
+
+        If an agent defines this, later batches draw each window in proportion to its latest weight.
+        """
+        return None
 
     # Helpers for an agent's own methods
 
@@ -141,7 +171,22 @@ class Agent(struct.PyTreeNode):
         q = estimate(self.critic(params), batch.observations, batch.actions)
         return q.loss(self.td_target(params, batch, key), batch)
 
+    def reinitialised(self, name: str, key: Key) -> Self:
+        """Return the agent with new random parameters for one network, and a new target and optimiser to match."""
+        params = self.networks(self.config)[name].initial_params(type(self), self.config, self.shapes, key)
+        targets, opt_states = dict(self.targets), dict(self.opt_states)
+        if name in targets:
+            targets[name] = params
+        if name in opt_states:
+            opt_states[name] = self.optimizer(name).init(params)
+        return self.replace(params=self.params | {name: params}, targets=targets, opt_states=opt_states)
+
     # Methods that the training loop calls
+
+    @classmethod
+    def overrides(cls, method: str) -> bool:
+        """Return whether the agent's class has its own version of this method of `Agent`."""
+        return inspect.getattr_static(cls, method) is not vars(Agent)[method]
 
     @classmethod
     def networks(cls, config: AgentConfig) -> dict[str, Network]:
@@ -155,18 +200,21 @@ class Agent(struct.PyTreeNode):
         cls, key: Key, shapes: Shapes, config: AgentConfig, standardiser: dict[str, Array] | None = None
     ) -> Self:
         """Return a new agent with freshly initialised networks and optimisers."""
-        shapes = dataclasses.replace(shapes, chunked=config.action_chunking)
+        shapes = shapes.with_chunk_length(cls.chunk_length(config, shapes.horizon))
         params, targets = {}, {}
         for name, network in cls.networks(config).items():
-            module, widths = network.blueprint(cls, config, shapes)
-            params[name] = module.init(key_for(key, f"init {name}"), *(jnp.zeros((1, n)) for n in widths))["params"]
+            params[name] = network.initial_params(cls, config, shapes, key_for(key, f"init {name}"))
             if network.target:
                 targets[name] = params[name]
         agent = cls(params, targets, {}, {}, jnp.zeros((), jnp.int32), key, standardiser or {}, shapes, config)
         return agent.replace(
-            opt_states={name: agent.optimizer(name).init(params[name]) for name in params},
+            opt_states=agent.initial_opt_states(),
             state=jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), agent.initial_state()),
         )
+
+    def initial_opt_states(self) -> dict[str, Any]:
+        """Return a fresh optimiser state for each network that is not frozen."""
+        return {name: self.optimizer(name).init(params) for name, params in self._unfrozen(self.params).items()}
 
     @jax.jit
     def sample_actions(self, observations: Array, key: Key) -> Array:
@@ -179,24 +227,14 @@ class Agent(struct.PyTreeNode):
 
         If `measure` is false, the gradient's norm may be reported as 0 instead of being computed.
         """
-        updating, batch, periods = self.replace(_is_updating=True), self._standardise_batch(batch), self.periods()
-
-        def if_due(name: str, new: Any, old: Any) -> Any:
-            """Return `new` if `name` moves on this update, and otherwise `old`.
-
-            It selects instead of branching, because at a branch a GPU would wait for the host and copy every array that
-            passes through.
-            """
-            if periods.get(name, 1) == 1:
-                return new
-            return jax.tree.map(partial(jnp.where, (self.step + 1) % periods[name] == 0), new, old)
+        updating, batch = self.replace(_is_updating=True), self._standardise_batch(batch)
 
         def objective(params: Params) -> tuple[Scalar, Loss]:
             loss = updating.loss(params, batch, key_for(self.key, "update", self.step))
             return jnp.asarray(sum(loss.terms.values())), loss
 
         grads, loss = jax.grad(objective, has_aux=True)(self.params)
-        grads = {name: if_due(name, grad, optax.tree.zeros_like(grad)) for name, grad in grads.items()}
+        grads = {name: self._if_due(name, g, optax.tree.zeros_like(g)) for name, g in self._unfrozen(grads).items()}
         if self.config.clip_grad:
             norm = global_norm(grads)
             grads = optax.tree.scale(1 / jnp.maximum(norm, 1), grads)
@@ -210,35 +248,53 @@ class Agent(struct.PyTreeNode):
         for name, grad in grads.items():
             change, opt_state = self.optimizer(name).update(grad, opt_states[name], params[name])
             stepped = optax.apply_updates(params[name], change), opt_state
-            params[name], opt_states[name] = if_due(name, stepped, (params[name], opt_states[name]))
-        moved = self.replace(params=params, opt_states=opt_states, targets=if_due(TARGETS, targets, self.targets))
+            params[name], opt_states[name] = self._if_due(name, stepped, (params[name], opt_states[name]))
+        moved = self.replace(params=params, opt_states=opt_states, targets=self._if_due(TARGETS, targets, self.targets))
         moved = moved.replace(state=self.state | updating.after_update(loss.notes), step=self.step + 1)
-        return moved, {f"loss/{name}": value for name, value in loss.terms.items()} | {"grad_norm": norm}
+        moved = moved.adjust_parameters(key_for(self.key, "adjust parameters", self.step))
+
+        metrics = {f"loss/{name}": value for name, value in loss.terms.items()} | {"grad_norm": norm}
+        weights = updating.window_weights(loss.notes)
+        if weights is not None:
+            metrics[WINDOW_WEIGHTS] = weights
+        return moved, metrics
+
+    def _if_due(self, name: str, new: Any, old: Any) -> Any:
+        """Return `new` if `periods` lets `name` move on this update, and otherwise `old`.
+
+        It selects instead of branching, because at a branch a GPU would wait for the host and copy every array that
+        passes through.
+        """
+        period = self.periods().get(name, 1)
+        return new if period == 1 else jax.tree.map(partial(jnp.where, (self.step + 1) % period == 0), new, old)
+
+    def _unfrozen(self, by_network: Params) -> Params:
+        """Return the entries of the networks that are not frozen."""
+        frozen = {name for name, network in self.networks(self.config).items() if network.frozen}
+        return {name: entry for name, entry in by_network.items() if name not in frozen}
 
     def diagnostics(self, batch: Batch, key: Key) -> Metrics:
         """Return the metrics that are logged beside the losses. This runs only at log steps, and changes nothing."""
         loss_key, policy_key = jax.random.split(key)
         batch = self._standardise_batch(batch)
-        notes = self.loss(self.params, batch, loss_key).notes | {n: x for n, x in self.state.items() if x.ndim == 0}
+        notes = self.loss(self.params, batch, loss_key).notes | self.state
+        metrics = {name: value for name, value in notes.items() if jnp.ndim(value) == 0}
         if "critic" not in self.params:
-            return notes
-        actions = jnp.stack([batch.actions, self.choose(self.params, batch.observations, policy_key)])
-        qs = self.critic(self.params)(batch.observations, actions)
-        means, spreads = qs.mean(axis=0), qs.std(axis=0)
-        gaps = means[1] - means[0]
+            return metrics
+        data_actions = batch.window_actions if self.critic_reads_window else batch.actions
+        policy_actions = self.choose(self.params, batch.observations, policy_key)
+        return metrics | critic_diagnostics(self.critic(self.params), batch, data_actions, policy_actions)
 
-        def average(per_window: Array) -> Scalar:
-            return (batch.valid * per_window).sum() / jnp.maximum(batch.valid.sum(), 1)
-
-        return notes | {
-            "q/data": average(means[0]),
-            "q/spread": average(spreads[0]),
-            "q/policy_gap": average(gaps),
-            "q/relative_gap": average(gaps) / jnp.maximum(jnp.sqrt(average(jnp.square(gaps))), 1e-12),
-        }
+    @property
+    def critic_reads_window(self) -> bool:
+        """Whether `critic` reads all H actions of a window, although the policy chooses fewer."""
+        _, widths = type(self).critic.build(self.config, self.shapes)
+        return self.shapes.chunk_length < self.shapes.horizon and widths[1:2] == (self.shapes.window_dim,)
 
     def predict_value(self, observations: Array, actions: Array) -> Array:
-        """Return the critic ensemble's mean Q for raw observations and these actions."""
+        """Return the critic ensemble's mean Q for raw observations, and a chunk or a whole window of actions."""
+        if jnp.shape(actions)[-1:] == (self.shapes.window_dim,) and not self.critic_reads_window:
+            actions = self.shapes.own_part(actions)
         return self.critic(self.params)(self.standardise(observations), actions).mean(axis=0)
 
     def standardise(self, observations: Array) -> Array:
@@ -248,7 +304,8 @@ class Agent(struct.PyTreeNode):
         return (observations - self.standardiser["mean"]) / self.standardiser["std"]
 
     def _standardise_batch(self, batch: Batch) -> Batch:
-        """Return the batch with standardised observations, and only first actions if the agent doesn't use chunks."""
+        """Return the batch with standardised observations, and with `actions` cut to the agent's chunk."""
         names = [name for name in batch._asdict() if name.endswith("observations")]
         scaled = {name: self.standardise(getattr(batch, name)) for name in names}
-        return batch._replace(**scaled, actions=self.shapes.own_part(batch.actions))
+        window_actions = batch.actions if batch.window_actions is None else batch.window_actions
+        return batch._replace(**scaled, actions=self.shapes.own_part(batch.actions), window_actions=window_actions)

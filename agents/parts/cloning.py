@@ -4,18 +4,24 @@ It reads no reward, so any task of the domain, and any agent with a flow, can st
 """
 
 from dataclasses import fields
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
 from agents.parts.base import Agent
 from agents.parts.config import AgentConfig
 from agents.parts.flows import flow_matching_loss
+from agents.parts.layers import MLP
 from agents.parts.networks import Network, flow
 from agents.parts.types import Batch, Key, Loss, Params, key_for, total
 
 AnyAgent = TypeVar("AnyAgent", bound=Agent)
+
+
+class ClonerConfig(AgentConfig):
+    cloned: Any = None  # The class and the config of the agent that the flow is for.
 
 
 class Cloner(Agent):
@@ -27,8 +33,21 @@ class Cloner(Agent):
     @classmethod
     def before(cls, agent: Agent) -> "Cloner":
         """Return a new cloner that pre-trains for `agent`, with that agent's shapes and shared config keys."""
-        config = AgentConfig(**{field.name: getattr(agent.config, field.name) for field in fields(AgentConfig)})
+        shared = {field.name: getattr(agent.config, field.name) for field in fields(AgentConfig)}
+        config = ClonerConfig(**shared, cloned=(type(agent), agent.config))
         return cls.create(key_for(agent.key, "pretrain"), agent.shapes, config, agent.standardiser)
+
+    # The flow must have the same layers and the same chunk as the agent's own flows.
+
+    @classmethod
+    def network_body(cls, config: Any, mlp: MLP, is_value: bool) -> nn.Module | None:
+        agent_class, agent_config = getattr(config, "cloned", (Agent, config))
+        return agent_class.network_body(agent_config, mlp, is_value)
+
+    @classmethod
+    def chunk_length(cls, config: Any, horizon: int) -> int:
+        agent_class, agent_config = getattr(config, "cloned", (Agent, config))
+        return agent_class.chunk_length(agent_config, horizon)
 
     def loss(self, params: Params, batch: Batch, key: Key) -> Loss:
         return total(behaviour=flow_matching_loss(self.behaviour(params), batch, key))

@@ -1,4 +1,7 @@
-"""The multilayer perceptron behind every network. To change its architecture, edit `forward` and `MLP._layer`."""
+"""The multilayer perceptron behind every network.
+
+To change it for one agent, define `Agent.network_body`. To change it for all, edit `forward` and `MLP._layer`.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -6,11 +6,14 @@ from functools import partial
 from typing import Any, Self, overload
 
 import flax.linen as nn
+import jax.numpy as jnp
+from jax.lax import stop_gradient
 
+from agents.parts.bodies import WithBody
 from agents.parts.config import AgentConfig
 from agents.parts.heads import Estimate, Head, plain_estimate
 from agents.parts.layers import MLP
-from agents.parts.types import Array, Function, Params, Shapes
+from agents.parts.types import Array, Function, Key, Params, Shapes
 
 Blueprint = tuple[nn.Module, tuple[int, ...]]  # A Flax module, and the width of each of its inputs.
 OUTPUTS = "outputs"  # The Flax collection through which `estimate` sees a critic's last layer.
@@ -31,6 +34,7 @@ class Network:
     build: Callable[[Any, Shapes], Blueprint]  # Makes the blueprint from the agent's config and shapes.
     target: bool = False  # Whether the agent keeps a target copy of the network.
     when: Callable[[Any], bool] = field(default=lambda config: True)  # Whether a config uses the network at all.
+    frozen: bool = False  # Whether the network gets no gradient and no optimiser, and so keeps its parameters.
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
@@ -41,6 +45,18 @@ class Network:
         is_critic = isinstance(module, Value) and module.members is not None
         return module.clone(head=owner.critic_head(config)) if is_critic else module, widths
 
+    def _module(self, owner: Any, config: AgentConfig, shapes: Shapes) -> nn.Module | WithBody:
+        """Return the blueprint's module, with the agent class's `network_body` if it defines one."""
+        module, _ = self.blueprint(owner, config, shapes)
+        if not owner.overrides("network_body"):
+            return module
+        return WithBody(module, lambda mlp: owner.network_body(config, mlp, isinstance(module, Value)))
+
+    def initial_params(self, owner: Any, config: AgentConfig, shapes: Shapes, key: Key) -> Any:
+        """Return new random parameters for this network of the agent class `owner`."""
+        _, widths = self.build(config, shapes)
+        return self._module(owner, config, shapes).init(key, *(jnp.zeros((1, width)) for width in widths))["params"]
+
     @overload
     def __get__(self, agent: None, owner: type) -> Self: ...
     @overload
@@ -48,7 +64,9 @@ class Network:
     def __get__(self, agent: Any, owner: type) -> Any:
         if agent is None:
             return self
-        module, _ = self.blueprint(type(agent), agent.config, agent.shapes)
+        module = self._module(type(agent), agent.config, agent.shapes)
+        if self.frozen:
+            return lambda params: Bound(module.apply, {"params": stop_gradient(params[self.name])})
         return lambda params: Bound(module.apply, {"params": params[self.name]})
 
 
@@ -82,6 +100,8 @@ def estimate(critic: Function, *inputs: Array | float) -> Estimate:
     Its `.values` are the critic's usual result, and `.loss(targets, batch)` regresses them on the targets.
     """
     module = getattr(critic.func, "__self__", None) if isinstance(critic, Bound) else None
+    if isinstance(module, WithBody):
+        module = module.module
     if not isinstance(module, Value):
         return plain_estimate(critic(*inputs))
     values, sown = critic(*inputs, mutable=OUTPUTS)
@@ -91,6 +111,11 @@ def estimate(critic: Function, *inputs: Array | float) -> Estimate:
 def ensemble(config: AgentConfig, shapes: Shapes) -> Blueprint:
     """Return the blueprint of a critic ensemble, Q(s, a) → [K, B]."""
     return Value(config, config.num_qs), (shapes.observation_dim, shapes.chunk_dim)
+
+
+def window_ensemble(config: AgentConfig, shapes: Shapes) -> Blueprint:
+    """Return the blueprint of a critic ensemble that reads `batch.window_actions`, however short the chunk is."""
+    return Value(config, config.num_qs), (shapes.observation_dim, shapes.window_dim)
 
 
 def state_value(config: AgentConfig, shapes: Shapes) -> Blueprint:

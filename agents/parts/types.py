@@ -24,15 +24,40 @@ _ABSENT: Any = None
 class Shapes:
     """The sizes of an agent's observations and actions."""
 
-    observation_dim: int
+    observation_dim: int  # The size of what the agent reads, which may be several stacked frames.
     action_dim: int
     horizon: int = 1  # H, the number of transitions in a window.
-    chunked: bool = True  # Whether the agent chooses all H actions of a window, or only the first.
+    chunked: bool = True  # Whether the agent chooses several actions at once, or only a window's first.
+    policy_steps: int = 0  # The length of a chunk, if it is neither H nor 1. `Agent.chunk_length` decides it.
+    frame_stack: int = 1  # The number of the environment's latest observations, or frames, that the agent reads.
+
+    @classmethod
+    def of_frames(cls, frame_dim: int, action_dim: int, horizon: int, frame_stack: int) -> "Shapes":
+        """Return the shapes of an agent that reads `frame_stack` observations, each of size `frame_dim`."""
+        return cls(frame_stack * frame_dim, action_dim, horizon, frame_stack=frame_stack)
+
+    def with_chunk_length(self, length: int) -> "Shapes":
+        """Return these shapes for an agent that chooses the first `length` actions of a window."""
+        if length == self.horizon:
+            return replace(self, chunked=True, policy_steps=0)
+        return replace(self, chunked=length > 1, policy_steps=length if length > 1 else 0)
+
+    @property
+    def frame_dim(self) -> int:
+        """The size of one observation as the environment gives it."""
+        return self.observation_dim // self.frame_stack
+
+    @property
+    def window_dim(self) -> int:
+        """The size of all H actions of a window, one after another."""
+        return self.action_dim * self.horizon
 
     @property
     def chunk_length(self) -> int:
         """The number of environment actions that the agent chooses at once."""
-        return self.horizon if self.chunked else 1
+        if not self.chunked:
+            return 1
+        return self.policy_steps or self.horizon
 
     @property
     def chunk_dim(self) -> int:
@@ -40,8 +65,8 @@ class Shapes:
         return self.action_dim * self.chunk_length
 
     def own_part(self, actions: Array) -> Array:
-        """Return the part of a window's actions that the agent chooses: all of them, or only the first."""
-        return actions if self.chunked else actions[..., : self.action_dim]
+        """Return the part of a window's actions that the agent chooses, which is the first `chunk_length`."""
+        return actions[..., : self.chunk_dim] if self.chunk_length < self.horizon else actions
 
 
 @jax.tree_util.register_dataclass
@@ -53,7 +78,7 @@ class Batch:
     """
 
     observations: Array  # s [B, observation_dim]
-    actions: Array  # a [B, A], the H actions one after another
+    actions: Array  # a [B, A], the actions of the agent's chunk, one after another
     returns: Array  # R [B], the discounted sum of the H rewards
     next_observations: Array  # s' [B, observation_dim], the observation after the window
     masks: Array  # m [B], 0 where the task is solved within the window
@@ -63,6 +88,9 @@ class Batch:
     is_online: Array = _ABSENT  # [B], true where the agent collected the window itself
     # The discounted return from s until the task is solved, the episode ends or the data ends.
     returns_to_go: Array = _ABSENT  # [B]
+    window_actions: Array = _ABSENT  # [B, H·action_dim], all H actions, even if the agent's chunk is shorter
+    # How many times as likely the window was to be drawn as it would be without the agent's `window_weights`.
+    draw_ratios: Array = _ABSENT  # [B]
 
     _fields: ClassVar = ("observations", "actions", "returns", "next_observations", "masks", "valid")
 

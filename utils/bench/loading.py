@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import jax
 import numpy as np
 import psutil
 
@@ -76,7 +77,7 @@ def measure_load(path: Path) -> dict[str, Any]:
     data = OfflineData([path], env, 1.0, False, SHAPES.horizon, interval=1)
     counts, _ = data.open(statistics=False)
     seconds, peak = time.perf_counter() - started, peak_host_memory() - before
-    kept = sum(array.nbytes for array in data.buffer_at(1, StopRequest()))
+    kept = sum(array.nbytes for array in jax.tree.leaves(data.buffer_at(1, StopRequest())))
     return {
         "transitions": counts["transitions"],
         "seconds": seconds,

@@ -19,7 +19,7 @@ def other_values(value: Any, kind: Any) -> Iterator[Any]:
     elif isinstance(value, tuple):
         candidates = [tuple(2 * item for item in value), (*value, 1)]
     else:
-        candidates = [0.25, 1, *get_args(kind), f"{value}_"]
+        candidates = [0.25, 1, 2, *get_args(kind), f"{value}_"]
     for candidate in candidates:
         try:
             other = read_value("", candidate, kind)

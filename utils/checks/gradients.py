@@ -29,7 +29,8 @@ _jitted_gradients_by_term = jax.jit(_gradients_by_term)
 def require_terms_train_own_networks(agent: Agent, batch: Batch) -> None:
     """Require that each loss term trains only the network that its name starts with, and that every network trains."""
     gradients, values = jax.device_get(_jitted_gradients_by_term(agent, batch))
-    untrained = set(agent.params)
+    frozen = {name for name, network in agent.networks(agent.config).items() if network.frozen}
+    untrained = set(agent.params) - frozen
     for term, by_network in gradients.items():
         own_network = max((name for name in by_network if term.startswith(name)), key=len, default="")
         require(own_network, f"The term `{term}` must start with the name of its network: {', '.join(by_network)}.")
@@ -38,12 +39,12 @@ def require_terms_train_own_networks(agent: Agent, batch: Batch) -> None:
         for name, gradient in by_network.items():
             size = sum(np.abs(array).sum() for array in jax.tree.leaves(gradient))
             require(np.isfinite(size), f"The term `{term}` gives `{name}` a gradient that is not finite.")
-            if name == own_network:
+            if name == own_network and name not in frozen:
                 require(size > 0, f"The term `{term}` gives `{name}` no gradient.")
             else:
                 require(size == 0, f"The term `{term}` also trains `{name}`. Use stop_gradient(params).")
         untrained.discard(own_network)
-    require(not untrained, f"No term trains {', '.join(untrained)}.")
+    require(not untrained, f"No term trains {', '.join(untrained)}. If none should, declare it with frozen=True.")
 
 
 def require_regression_by_head(agent: Agent, batch: Batch, config: Any) -> None:
@@ -68,9 +69,11 @@ def require_no_gradient_past_episode_end(agent: Agent, batch: Batch, shapes: Sha
     batch = jax.device_get(batch)
     crosses_end = batch.valid == 0
     later_steps = crosses_end[:, None] & (np.arange(shapes.horizon) > 0)
-    later_actions = agent.shapes.own_part(jnp.repeat(later_steps, shapes.action_dim, axis=1))
+    later_actions = np.repeat(later_steps, shapes.action_dim, axis=1)
+    window_actions = jnp.where(later_actions, -batch.window_actions, batch.window_actions)
     changed = batch._replace(
-        actions=np.where(later_actions, -batch.actions, batch.actions),
+        actions=agent.shapes.own_part(window_actions),
+        window_actions=window_actions,
         returns=batch.returns + crosses_end,
         next_observations=batch.next_observations + crosses_end[:, None],
         masks=np.where(crosses_end, 1 - batch.masks, batch.masks),

@@ -27,6 +27,9 @@ class ReplayBuffer(NamedTuple):
     masks: Array
     terminals: Array
     size: Array
+    # If it holds a mixture, these give the index at which each dataset ends, and any share of a batch that each has.
+    ends: Array | None = None
+    shares: Array | None = None
 
 
 class Transition(NamedTuple):
@@ -84,7 +87,7 @@ def padded(array: np.ndarray, length: int) -> np.ndarray:
 
 def empty_dataset(shapes: Shapes, rows: int, transitions: int) -> Dataset:
     return Dataset(
-        observations=np.zeros((rows, shapes.observation_dim), np.float32),
+        observations=np.zeros((rows, shapes.frame_dim), np.float32),
         rows=np.zeros(transitions, np.int32),
         actions=np.zeros((transitions, shapes.action_dim), np.float32),
         rewards=np.zeros(transitions, np.float32),
@@ -128,7 +131,24 @@ def _column(offline: ReplayBuffer, online: ReplayBuffer, index: Array, name: str
     return _read_either(offline, online, index, lambda buffer, at: getattr(buffer, name)[at])
 
 
-def read_windows(offline: ReplayBuffer, online: ReplayBuffer, starts: Array, horizon: int, discount: float) -> Batch:
+def _stacked_observations(buffer: ReplayBuffer, index: Array, ahead: int, frames: int) -> Array:
+    """Return the observation before each transition, or after it if `ahead` is 1, as a flat stack of `frames` frames.
+
+    The oldest frame comes first. An episode's first frame is repeated in place of any from before the episode.
+    """
+    if frames == 1:
+        return buffer.observations[buffer.rows[index] + ahead]
+    index = index[..., None]
+    earlier = index - jnp.arange(1, frames)
+    is_same_episode = jnp.cumprod((earlier >= 0) & ~buffer.terminals[earlier], axis=-1)
+    steps_back = jnp.minimum(np.arange(frames)[::-1] - ahead, is_same_episode.sum(axis=-1, keepdims=True))
+    rows = jnp.where(steps_back < 0, buffer.rows[index] + 1, buffer.rows[index - steps_back])
+    return buffer.observations[rows].reshape(*rows.shape[:-1], -1)
+
+
+def read_windows(
+    offline: ReplayBuffer, online: ReplayBuffer, starts: Array, horizon: int, discount: float, frames: int = 1
+) -> Batch:
     """Return the windows of `horizon` consecutive transitions that begin at `starts`.
 
     A window that runs past the end of an episode is marked as not valid. The offline data ends where an episode ends,
@@ -139,12 +159,12 @@ def read_windows(offline: ReplayBuffer, online: ReplayBuffer, starts: Array, hor
 
     def observations(index: Array, ahead: int) -> Array:
         # The index keeps its shape [B, n]. A flat one makes XLA round differently, so stored runs would not repeat.
-        return _read_either(offline, online, index, lambda buffer, at: buffer.observations[buffer.rows[at] + ahead])
+        return _read_either(offline, online, index, partial(_stacked_observations, ahead=ahead, frames=frames))
 
-    rewards = column("rewards")
+    rewards, actions = column("rewards"), column("actions").reshape(len(starts), -1)
     return Batch(
         observations=observations(index[:, :1], 0)[:, 0],
-        actions=column("actions").reshape(len(starts), -1),
+        actions=actions,
         returns=(rewards * discount ** np.arange(horizon)).sum(axis=1),
         next_observations=observations(index[:, -1:], 1)[:, 0],
         masks=column("masks").min(axis=1),
@@ -153,6 +173,8 @@ def read_windows(offline: ReplayBuffer, online: ReplayBuffer, starts: Array, hor
         step_observations=observations(index, 0),
         is_online=starts >= offline.size,
         returns_to_go=_returns_to_go(offline, online, starts, discount),
+        window_actions=actions,
+        draw_ratios=jnp.ones(len(starts)),
     )
 
 

@@ -81,3 +81,22 @@ def test_starts_are_uniform_in_their_part_of_the_buffer(share, online_size):
     share = 1.0 if online_size < 3 else share  # no whole window is online yet
     expected = np.full(38, 1 / 38) if share is None else np.r_[[share / 28] * 28, 0, 0, [(1 - share) / 8] * 8]
     np.testing.assert_allclose(counts / 100_000, expected, rtol=0.12)
+
+
+@pytest.mark.parametrize("frames", [2, 5])
+def test_a_stack_never_reaches_across_an_episodes_start(frames):
+    shapes = Shapes(2, 1, 2)
+    parts = random_dataset(shapes, 20, episode=6), random_dataset(shapes, 9, episode=3)
+    before, after = [], []
+    for data in parts:
+        history = []
+        for index, row in enumerate(data.rows):
+            history = (history or [data.observations[row]] * frames)[-frames:]
+            before.append(np.concatenate(history))
+            history.append(data.observations[row + 1])
+            after.append(np.concatenate(history[1:]))
+            history = [] if data.terminals[index] else history
+    batch = read_windows(*map(move_to_device, parts), np.arange(28), 2, 0.9, frames)
+    np.testing.assert_array_equal(batch.observations, before[:-1])
+    np.testing.assert_array_equal(batch.step_observations[:, 1], before[1:])
+    np.testing.assert_array_equal(batch.next_observations, after[1:])
