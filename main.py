@@ -30,9 +30,21 @@ def main(argv: Sequence[str]) -> None:
         agent = load_agent(flags["agent"]) if "agent" in flags else None
         print(help_text(agent.name, agent.config_class) if agent else help_text())
     elif "print_config" in flags:
-        print(to_json(resolve(flags).to_dict()))
+        print_config(resolve(flags))
     else:
         train(resolve(flags), stop, rerun=f"{command('train')} {shlex.join(argv)}")
+
+
+def print_config(config: ConfigDict) -> None:
+    """Print the config as JSON. Anything that a run would say about it goes to stderr, so that the JSON stays valid."""
+    from utils.checks.contract import refuse_ignored_keys
+    from utils.runs.overview import config_notes
+
+    agent = load_agent(config.agent_name)
+    refuse_ignored_keys(agent, agent.keys(config))
+    for note in config_notes(config, agent):
+        say(note, to_stderr=True)
+    print(to_json(config.to_dict()))
 
 
 def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
@@ -42,7 +54,7 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
     """
     # These are imported here, so that --help and a mistyped flag don't wait for JAX and the simulator.
     from envs.simulators.robot import releasing_robot
-    from utils.checks.contract import check_sde
+    from utils.checks.contract import refuse_ignored_keys
     from utils.compute.jax_setup import configure_jax, require_given_gpu
     from utils.compute.memory import require_room_to_train
     from utils.runs.agent_factory import check_move, check_start
@@ -59,7 +71,7 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
     require_given_gpu()
     require_room_to_train(agent.keys(config))
     check_start(config)
-    check_sde(agent, agent.keys(config))
+    refuse_ignored_keys(agent, agent.keys(config))
     say(describe_run(config, agent))
 
     # Open the environment, and find its data.
@@ -74,7 +86,7 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
         with RunFolder(config, agent, code, data.describe(), before_making=trial) as folder:
             run = Run(config, agent, data, folder)
             if run.is_finished():
-                say(f"This run is finished. {folder.other_code_note() or 'To go further, raise --online_steps.'}")
+                say(run.finished_note())
             else:
                 say(f"Folder  {folder.path}")
                 pretrain, offline, online = phases(config)

@@ -47,18 +47,23 @@ def make_agent(
     action_dim: int,
     *,
     horizon_length: int = 1,
+    frame_stack: int = 1,
     seed: int = 0,
     offline_steps: int = 1_000_000,
+    online_updates: int = 0,
     action_bounds: tuple[Any, Any] | None = None,
     **keys: Any,
 ) -> "Agent | ScaledAgent":
     """Return a new agent for a training loop of your own. Keys that you don't give take the agent file's defaults.
 
-    Actions are in [-1, 1], unless you give `action_bounds` as (low, high).
+    Actions are in [-1, 1], unless you give `action_bounds` as (low, high). With `frame_stack`, the agent reads that
+    many observations of size `observation_dim`, joined with the oldest first.
     """
     from utils.interface.calls import new_agent, with_bounds
 
-    made = new_agent(agent, observation_dim, action_dim, horizon_length, seed, offline_steps, keys)
+    made = new_agent(
+        agent, observation_dim, action_dim, horizon_length, seed, offline_steps, keys, online_updates, frame_stack
+    )
     return made if action_bounds is None else with_bounds(made, action_bounds)
 
 

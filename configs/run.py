@@ -53,6 +53,13 @@ SECTIONS: dict[str, dict[str, Setting]] = {
             "protocol for the domain sets the default.",
             identity=True,
         ),
+        "frame_stack": Setting(
+            PositiveCount,
+            1,
+            "The number of latest observations that the agent reads, joined with the oldest first. Use it where one "
+            "observation doesn't show the whole state, as when velocities are missing.",
+            identity=True,
+        ),
         "sparse": Setting(
             bool,
             False,
@@ -66,7 +73,14 @@ SECTIONS: dict[str, dict[str, Setting]] = {
             "official",
             "The offline data: official (what the paper uses), standard (OGBench's ordinary file, never the set of "
             "100M transitions), generated (made here by a scripted policy), the path of a file or of a folder of "
-            "files (shards), or a Minari id.",
+            "files (shards), or a Minari id. Several of these, separated by commas, are mixed in every batch.",
+        ),
+        "dataset_weights": Setting(
+            tuple[Positive, ...],
+            (),
+            "Each dataset's share of the offline part of a batch, as in 1,3 for a quarter and three quarters. By "
+            "default, every transition is equally likely.",
+            identity=True,
         ),
         "data_dir": Setting(
             str,
@@ -235,3 +249,8 @@ SETTINGS = {name: setting for section in SECTIONS.values() for name, setting in 
 IDENTITY = tuple(name for name, setting in SETTINGS.items() if setting.identity)
 # Other spellings of flags, and the setting that each one means.
 ALIASES = {"env_name": "env", "standardise_observations": "standardize_observations"}
+
+
+def online_updates(online_steps: int, start_training: int, utd_ratio: int) -> int:
+    """Return the number of updates in an online phase with these settings."""
+    return max(online_steps - start_training, 0) * utd_ratio

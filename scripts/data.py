@@ -10,11 +10,12 @@ from typing import Any
 from agents.parts.config import AgentConfig
 from configs.domains import PAPER_DOMAINS, protocol_of, sizes_of
 from configs.run import SETTINGS
-from envs.data.data_source import NO_STANDARD_FILE, DataSource, check_kind
-from envs.data.dataset_file import describe_reading, open_files, warnings_of
+from envs.data.data_source import NO_STANDARD_FILE, DataSource, check_kind, sources_in
+from envs.data.dataset_file import describe_reading, warnings_of
 from envs.data.download import DownloadError, download_all
 from envs.data.generate import generate
-from envs.data.robomimic_files import fitted_to
+from envs.data.mixture import open_mixture
+from envs.data.robomimic_files import fitted_to_mixture
 from envs.host.command_exit import Parser, run_command
 from envs.host.errors import UserError, command
 from envs.host.progress import say
@@ -25,10 +26,19 @@ from envs.simulators.task import DOMAINS, NO_ENVIRONMENT, ROBOMIMIC, Task, TaskS
 from utils.reports.data_plot import plot
 from utils.reports.formats import aligned
 from utils.runs.plots import figure_path
+from utils.settings.flags import warn_if_replaced
 from utils.settings.task_setup import from_dataset, with_setup
 
 COUNT = SETTINGS["eval_workers"].kind  # The type of an option that takes a whole number from 0 up.
 _DOWNLOADED_KINDS = ("official", "standard")  # The values of --dataset whose files come from a host.
+
+
+class _StoreDataset(argparse.Action):
+    """Stores --dataset, and warns if it replaces an earlier --dataset."""
+
+    def __call__(self, parser: Any, options: argparse.Namespace, value: Any, flag: str | None = None) -> None:
+        warn_if_replaced(getattr(options, "given_dataset", None), value)
+        options.dataset = options.given_dataset = value
 
 
 def make_parser() -> Parser:
@@ -112,7 +122,7 @@ def _add_inspect_options(parser: argparse.ArgumentParser) -> None:
         type=reader("task", int),
         help="the number of the domain's task, which decides the rewards (default: the domain's default task)",
     )
-    add("--dataset", default="official", help=SETTINGS["dataset"].help)
+    add("--dataset", default="official", action=_StoreDataset, help=SETTINGS["dataset"].help)
     add(
         "--sparse",
         action=argparse.BooleanOptionalAction,
@@ -135,7 +145,7 @@ def wanted_sources(options: argparse.Namespace) -> list[DataSource]:
     tasks = [parse_task(name) for name in names]
     if not tasks or not all(task.domain or task.is_robomimic for task in tasks):
         raise UserError("Name OGBench domains, as in --env=cube-triple-play,scene-play, or give --sweep=FOLDER.")
-    return [DataSource(task, options.dataset, options.data_dir) for task in tasks]
+    return [source for task in tasks for source in sources_in(task, options.dataset, options.data_dir)]
 
 
 def fetch_all(sources: list[DataSource], dry_run: bool) -> None:
@@ -219,13 +229,13 @@ def _describe_generated_data(domain: str, task: Task, data_dir: Path) -> str:
 def inspect(task: Task, options: argparse.Namespace) -> None:
     """Read a dataset as training would, and print its summary and any warnings. With --plot, draw its first file."""
     check_kind(task, options.dataset)
-    source = DataSource(task, options.dataset, options.data_dir, options.generate_episodes)
-    paths = source.files(rerun=f"{command('data')} inspect --env={task.name}")
+    sources = sources_in(task, options.dataset, options.data_dir, options.generate_episodes)
+    datasets = [source.files(rerun=f"{command('data')} inspect --env={task.name}") for source in sources]
     settings = protocol_of(task) | _options_with_values(options)
-    task = fitted_to(with_setup(task, settings), paths[0])
+    task = fitted_to_mixture(with_setup(task, settings), [paths[0] for paths in datasets])
     sparse = settings.get("sparse", False)
     environment = Environment(task) if task.has_simulator else None
-    files = open_files(paths, environment, 1.0, task)
+    files = [file for dataset in open_mixture(datasets, environment, 1.0, task) for file in dataset]
     first_file = files[0]
 
     # Shards are loaded one at a time, and only a few numbers are kept from each.
@@ -240,8 +250,8 @@ def inspect(task: Task, options: argparse.Namespace) -> None:
         if options.plot and file is first_file:
             plot(dataset, f"{task.name}: {file.path.name}", options.plot)
 
-    location = paths[0].parent if len(paths) > 1 else paths[0]
-    facts: dict[str, Any] = {"env": task.name, "path": str(location)}
+    locations = [str(paths[0].parent if len(paths) > 1 else paths[0]) for paths in datasets]
+    facts: dict[str, Any] = {"env": task.name, "path": ",".join(locations)}
     for name in summaries[0]:
         facts[name] = sum(summary[name] for summary in summaries)
     facts |= {
@@ -258,7 +268,7 @@ def inspect(task: Task, options: argparse.Namespace) -> None:
     lines = [f"{name:<22}{value}" for name, value in facts.items()]
     lines.append(describe_reading(first_file.reading))
     print(to_json(facts | first_file.reading) if options.json else "\n".join(lines))
-    for warning in warnings_of(files).values():
+    for warning in warnings_of(files, is_mixed=len(datasets) > 1).values():
         say(warning, to_stderr=True)
 
 

@@ -1,6 +1,7 @@
 """Turns the value of `--dataset` into files on disk. One kind of data is never used in place of another."""
 
 import hashlib
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,16 +30,31 @@ NO_STANDARD_FILE = (
     "cube-octuple-noisy",
 )
 SHARD_COUNT = 100
+_HDF5 = "hdf5|h5"
+
+
+def split_datasets(text: str) -> list[str]:
+    """Return the datasets that a value of `--dataset` lists. A path that exists is never split at its commas."""
+    pieces, datasets = text.split(","), []
+    while pieces:
+        counts = range(len(pieces), 0, -1)
+        count = next((n for n in counts if os.path.exists(os.path.expanduser(",".join(pieces[:n])))), 0)
+        datasets.append(",".join(pieces[:count]) if count else pieces[0].strip())
+        del pieces[: count or 1]
+    if "," in text and not all(datasets):
+        raise UserError(f"--dataset={text} has an empty entry. Write the datasets as A,B.")
+    return datasets
 
 
 def check_kind(task: Task, dataset: str) -> None:
     """Raise `UserError` if `dataset` asks for official, standard or generated data of an environment that has none."""
     is_benchmark = bool(task.domain) or task.is_robomimic
-    can_generate = dataset == "generated" and has_oracle(task)
-    if dataset in KINDS and not (is_benchmark or can_generate):
-        raise UserError(
-            f"Only OGBench and Robomimic have {dataset} data. For --env={task.name}, pass --dataset=FILE.npz."
-        )
+    for kind in split_datasets(dataset):
+        can_generate = kind == "generated" and has_oracle(task)
+        if kind in KINDS and not (is_benchmark or can_generate):
+            raise UserError(
+                f"Only OGBench and Robomimic have {kind} data. For --env={task.name}, pass --dataset=FILE.npz."
+            )
 
 
 @dataclass(frozen=True)
@@ -141,6 +157,28 @@ class DataSource:
         )
 
 
+def sources_in(task: Task, dataset: str, data_dir: Path, generate_episodes: int = 1000) -> list[DataSource]:
+    """Return the source of each dataset that a value of `--dataset` lists."""
+    return [DataSource(task, name, data_dir, generate_episodes) for name in split_datasets(dataset)]
+
+
+def folder_notes(files: list[Path], source: DataSource, interval: int) -> list[str]:
+    """Return notes on how a run uses the files in a user's folder, who may expect that all of them are mixed."""
+    folder = Path(source.dataset).expanduser()
+    if source.kind != "path" or files[0].parent != folder or locate(source.dataset):
+        return []
+    notes, remedy = [], "To mix files in every batch, list them: --dataset=A,B."
+    if len(files) > 1:
+        use = f"take turns, for {interval:,} steps each" if interval else "are shards, and only the first is used"
+        notes.append(f"Note: the {len(files):,} files in {folder} {use}. {remedy}")
+    unused = sorted(set(_shards_in(folder, _HDF5)) - set(files))
+    if unused:
+        notes.append(
+            f"Warning: {folder} has .npz files, so its HDF5 files, such as {unused[0].name}, are not read. {remedy}"
+        )
+    return notes
+
+
 def locate(dataset: str) -> Path | None:
     """Return the single dataset that a path or a Minari id names, or None if it names nothing or a folder of shards."""
     path = Path(dataset).expanduser()
@@ -159,16 +197,25 @@ def _files_at(path: Path) -> list[Path]:
         neighbours = [file.name for file in path.parent.glob("*") if file.suffix in (".npz", ".hdf5")]
         advice = suggest(path.name, [*KINDS, *neighbours]) or "Check the path."
         raise UserError(f"There is no dataset at {path}, and no local Minari dataset of that id. {advice}")
-    for extensions in ("npz", "hdf5|h5"):
-        # The pattern skips validation files, and hidden files, which are partial downloads or the metadata that macOS
-        # leaves beside a copy.
-        pattern = re.compile(rf"[^.].*(?<!-val)\.({extensions})", re.IGNORECASE)
-        names = [file.name for file in path.iterdir() if pattern.fullmatch(file.name)]
-        if names:
-            return [path / name for name in sorted(names, key=natural)]
+    if shards := _shards_in(path, "npz") or _shards_in(path, _HDF5):
+        return shards
     raise UserError(
         f"{path} holds no .npz or HDF5 shards (-val files are skipped). Give a dataset, or a folder of shards."
     )
+
+
+def _shards_in(folder: Path, extensions: str) -> list[Path]:
+    """Return the folder's files with one of these extensions, in order of their numbers."""
+    # The pattern skips validation files, and hidden files, which are partial downloads or the metadata that macOS
+    # leaves beside a copy.
+    pattern = re.compile(rf"[^.].*(?<!-val)\.({extensions})", re.IGNORECASE)
+    names = [file.name for file in folder.iterdir() if pattern.fullmatch(file.name)]
+    return [folder / name for name in sorted(names, key=natural)]
+
+
+def joint_checksum(checksums: list[str]) -> str:
+    """Return the checksum of a mixture, given those of its datasets in order. A single dataset keeps its own."""
+    return checksums[0] if len(checksums) == 1 else hashlib.sha256(",".join(checksums).encode()).hexdigest()
 
 
 def checksum(files: list[Path]) -> str:

@@ -12,7 +12,7 @@ from envs.data.action_scale import OVERSHOOT, spaces_of  # noqa: F401
 from envs.data.checks import Finding, no_success_warning, run_checks  # noqa: F401
 from envs.data.datasets import ACTION_LIMIT, Dataset
 from envs.data.formats.raw_dataset import RawDataset
-from envs.data.formats.recognise import open_raw_dataset
+from envs.data.formats.recognise import is_robomimic_file, open_raw_dataset
 from envs.data.generate import FORMAT_VERSION
 from envs.data.shapes import check_shapes, require_columns
 from envs.data.transition_reader import TransitionReader
@@ -47,10 +47,18 @@ class DatasetFile:
     """A dataset file whose shapes have been checked, and whose values `load` reads.
 
     The check is quick at any size, unless the file is stored by episode. `proportion` is the share of the transitions
-    to load. If there is no environment, `task` gives the settings by which to read the file.
+    to load. If there is no environment, `task` gives the settings by which to read the file. If the file `is_mixed`
+    with other datasets, --filter_key and --observation_keys may be meant for those, and apply only if they can.
     """
 
-    def __init__(self, path: Path, env: Environment | None, proportion: float = 1.0, task: Task | None = None) -> None:
+    def __init__(
+        self,
+        path: Path,
+        env: Environment | None,
+        proportion: float = 1.0,
+        task: Task | None = None,
+        is_mixed: bool = False,
+    ) -> None:
         self.path = path
         self._env = env
         self._proportion = proportion
@@ -60,6 +68,9 @@ class DatasetFile:
             self._task = task or Task(NO_ENVIRONMENT)
         env_keys = env.observation_keys if env else ()
         self._wanted_keys = env_keys or self._task.setup.observation_keys
+        self._filter_key = self._task.setup.filter_key
+        if self._filter_key and is_mixed and not is_robomimic_file(path):
+            self._filter_key = ""
         self.reading: dict[str, Any] = {}  # How the file was understood. It is empty until `load` has run.
         self.findings: list[Finding] = []  # What the checks found. It is empty until `load` has run.
         self.holds_one_short_episode = False  # It is false until `load` has run.
@@ -72,7 +83,7 @@ class DatasetFile:
             task_state_widths = env.state_widths if env and env.task.domain else {}
             if self.generated:
                 require_format(self.generated.get("format_version"), FORMAT_VERSION, path)
-            if self._task.setup.observation_keys and not raw.keys and not env_keys:
+            if self._task.setup.observation_keys and not (raw.keys or env_keys or is_mixed):
                 self._refuse("its observation is one array, with no keys to choose from. Drop --observation_keys.")
             require_columns(raw, task_state_widths)
             self._state_widths = task_state_widths if self._is_labelled_by_task(task_state_widths) else {}
@@ -86,7 +97,7 @@ class DatasetFile:
             self.spaces = env.spaces if env else self._spaces_without_environment(raw)
 
     def _open(self) -> AbstractContextManager[RawDataset]:
-        return open_raw_dataset(self.path, self._wanted_keys, self._task.setup.filter_key)
+        return open_raw_dataset(self.path, self._wanted_keys, self._filter_key)
 
     def _refuse(self, problem: str) -> NoReturn:
         raise UserError(f"{self.path}: {problem}")
@@ -182,20 +193,22 @@ def _shapes_of(raw: RawDataset) -> dict[str, tuple[int, ...]]:
     return {name: column.shape for name, column in raw.columns.items()}
 
 
-def open_files(paths: list[Path], env: Environment | None, proportion: float, task: Task | None) -> list[DatasetFile]:
+def open_files(
+    paths: list[Path], env: Environment | None, proportion: float, task: Task | None, is_mixed: bool = False
+) -> list[DatasetFile]:
     """Check one file, or all the shards of a dataset. Every shard uses the action bounds of the first."""
-    first = DatasetFile(paths[0], env, proportion, task)
+    first = DatasetFile(paths[0], env, proportion, task, is_mixed)
     task = task or Task(NO_ENVIRONMENT)
     task = replace(task, setup=replace(task.setup, action_bounds=first.spaces.bounds))
-    files = [first, *(DatasetFile(path, env, proportion, task) for path in paths[1:])]
+    files = [first, *(DatasetFile(path, env, proportion, task, is_mixed) for path in paths[1:])]
     for file in files:
         if file.spaces != first.spaces or file.keys != first.keys:
             raise UserError(f"{file.path} has other widths or keys than {paths[0].name}. Keep one dataset in a folder.")
     return files
 
 
-def warnings_of(files: list[DatasetFile]) -> dict[str, str]:
-    """Return one message for each check that some loaded file of a dataset fails, by the check's name."""
+def warnings_of(files: list[DatasetFile], is_mixed: bool = False) -> dict[str, str]:
+    """Return one message for each check that some loaded file of a dataset or a mixture fails, by the check's name."""
     messages = {"action bounds": files[0].bounds_note} if files[0].bounds_note else {}
     loaded = [file for file in files if file.reading]
     failures: dict[str, list[tuple[DatasetFile, Finding]]] = {}
@@ -209,9 +222,11 @@ def warnings_of(files: list[DatasetFile]) -> dict[str, str]:
         place = ""
         if len(files) > 1:
             others = f" and {len(failed) - 1:,} more" if len(failed) > 1 else ""
-            place = f"in the shard {file.path.name}{others}, "
+            name_of_file = file.path if is_mixed else f"the shard {file.path.name}"
+            place = f"in {name_of_file}{others}, "
         messages[name] = f"Warning: {place}{finding.message}"
-    if len(files) > 1 and all(file.holds_one_short_episode for file in loaded) and not files[0].generated:
+    has_shards = len(files) > 1 and not is_mixed
+    if has_shards and all(file.holds_one_short_episode for file in loaded) and not files[0].generated:
         messages["episodes as shards"] = (
             "Warning: the folder seems to have a file for each episode, but a run trains on one file at a time. "
             "Join the episodes into one file."

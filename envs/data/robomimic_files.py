@@ -4,7 +4,7 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
-from envs.data.formats.recognise import is_hdf5, recorded_environment
+from envs.data.formats.recognise import is_hdf5, is_robomimic_file, recorded_environment
 from envs.host.errors import UserError
 from envs.simulators.task import ROBOMIMIC, Task
 
@@ -34,6 +34,22 @@ def fitted_to(task: Task, path: Path) -> Task:
         )
     kwargs = recorded.kwargs | json.loads(task.setup.env_kwargs or "{}")
     return replace(task, setup=replace(task.setup, env_kwargs=json.dumps(kwargs, sort_keys=True)))
+
+
+def fitted_to_mixture(task: Task, paths: list[Path]) -> Task:
+    """Return the task `fitted_to` the first robomimic file among the datasets. Each of the others must suit it too."""
+    if not task.is_robomimic:
+        return task
+    recorded = [path for path in paths if is_robomimic_file(path)] or paths[:1]
+    tasks = [fitted_to(task, path) for path in recorded]
+    controllers = [json.loads(each.setup.env_kwargs or "{}").get("controller_configs") for each in tasks]
+    for path, controller in zip(recorded, controllers, strict=True):
+        if controller != controllers[0]:
+            raise UserError(
+                f"{path} was recorded with another controller than {recorded[0]}, so its actions may mean something "
+                "else. Mix only data of one controller, or choose one with --env_kwargs=controller_configs=..."
+            )
+    return tasks[0]
 
 
 def _major_and_minor(version: str) -> list[str]:

@@ -120,6 +120,8 @@ def describe(kind: Any) -> str:
     if origin is Literal:
         return "one of " + ", ".join(map(str, args))
     if tuple in (kind, origin):
+        if args and get_origin(args[0]) is Annotated:
+            return f"values separated by commas, each {describe(args[0])}"
         return "values separated by commas"
     return _TYPE_DESCRIPTIONS.get(kind, "a number")
 

@@ -1,6 +1,7 @@
 """Runs episodes side by side, spread over worker processes."""
 
 import math
+from collections import deque
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -11,6 +12,7 @@ from envs.host.machine import private_memory, spare_memory
 from envs.host.progress import say
 from envs.host.workers import Worker
 from envs.simulators.environment import Environment, OverriddenStep
+from envs.simulators.frame_stack import stack_latest
 from envs.simulators.task import Task
 from envs.simulators.trial import can_run_side_by_side
 
@@ -21,7 +23,7 @@ MEMORY_SHARE = 0.8  # The workers may take this much of the spare memory. The re
 class EpisodeState:
     """The state of an episode after its reset, or after its latest chunk of actions."""
 
-    observation: np.ndarray
+    observation: np.ndarray  # The stack of the latest observations, which the agent reads.
     rewards: list[float] = field(default_factory=list)  # The reward of each step in the latest chunk.
     success: float | None = None  # The `Step.success` of the latest step.
     done: bool = False
@@ -31,9 +33,11 @@ class EpisodeState:
 class Simulators:
     """The environments inside one worker process, with one environment for each running episode."""
 
-    def __init__(self, task: Task, sparse: bool) -> None:
+    def __init__(self, task: Task, sparse: bool, frame_stack: int = 1) -> None:
         self._envs = [Environment(task, sparse)]
         self._by_episode: dict[int, Environment] = {}
+        self._frame_stack = frame_stack
+        self._frames: dict[int, deque[np.ndarray]] = {}  # Each running episode's latest observations.
 
     def can_run_side_by_side(self) -> bool:
         """Return whether several instances of the environment can run in this process without affecting each other."""
@@ -51,22 +55,29 @@ class Simulators:
         while len(self._envs) < len(seeds):
             self._envs.append(self._envs[0].clone())
         self._by_episode = dict(zip(seeds, self._envs, strict=False))
-        return {episode: EpisodeState(self._by_episode[episode].reset(seed)) for episode, seed in seeds.items()}
+        self._frames = {}
+        for episode, seed in seeds.items():
+            self._frames[episode] = deque([self._by_episode[episode].reset(seed)], maxlen=self._frame_stack)
+        return {episode: EpisodeState(self._observation(episode)) for episode in seeds}
 
     def step(self, chunks: dict[int, np.ndarray]) -> dict[int, EpisodeState]:
         """Run each episode's chunk of actions in that episode's environment."""
-        return {episode: _run_chunk(self._by_episode[episode], chunk) for episode, chunk in chunks.items()}
+        return {episode: self._run_chunk(episode, chunk) for episode, chunk in chunks.items()}
 
+    def _run_chunk(self, episode: int, chunk: np.ndarray) -> EpisodeState:
+        """Take the chunk's actions in order, and stop early if the episode ends or a person takes over."""
+        rewards = []
+        for action in chunk:
+            step = self._by_episode[episode].step(action)
+            rewards.append(step.reward)
+            self._frames[episode].append(step.observation)
+            is_overridden = isinstance(step, OverriddenStep)
+            if step.done or is_overridden:
+                break
+        return EpisodeState(self._observation(episode), rewards, step.success, step.done, is_overridden)
 
-def _run_chunk(env: Environment, chunk: np.ndarray) -> EpisodeState:
-    """Take the chunk's actions in order, and stop early if the episode ends or a person takes over."""
-    rewards = []
-    for action in chunk:
-        step = env.step(action)
-        rewards.append(step.reward)
-        if step.done or isinstance(step, OverriddenStep):
-            break
-    return EpisodeState(step.observation, rewards, step.success, step.done, isinstance(step, OverriddenStep))
+    def _observation(self, episode: int) -> np.ndarray:
+        return stack_latest(self._frames[episode], self._frame_stack)
 
 
 class EpisodePool:
@@ -75,8 +86,9 @@ class EpisodePool:
     It starts with one worker. The first call of `waves` measures it, and adds as many others as fit in memory.
     """
 
-    def __init__(self, task: Task, sparse: bool, workers: int) -> None:
-        self._start_worker = partial(Worker, Simulators, task, sparse, name=f"An evaluation worker for {task.name}")
+    def __init__(self, task: Task, sparse: bool, workers: int, frame_stack: int = 1) -> None:
+        name = f"An evaluation worker for {task.name}"
+        self._start_worker = partial(Worker, Simulators, task, sparse, frame_stack, name=name)
         self._workers = [self._start_worker()]
         self._most_workers = workers
         self._is_closed = False

@@ -12,6 +12,8 @@ from utils.bench.gpu_counts import Counts
 from utils.bench.updates import ENV, SHAPES
 from utils.compute.learner import diagnose, explore, training_step
 from utils.compute.replay_buffer import ReplayBuffer, Transition, add_transition, empty_dataset
+from utils.compute.sum_tree import build_tree
+from utils.compute.weighted_draws import WindowWeights
 from utils.policies.evaluator import choose_actions
 from utils.policies.export import without_optimiser
 from utils.settings.agent_file import load_agent
@@ -32,6 +34,10 @@ def measure_gpu(flags: dict[str, str], card: str) -> dict[str, Any]:
     agent = jax.eval_shape(lambda: file.agent_class.create(key, SHAPES, file.keys(config)))
     data = empty_dataset(SHAPES, ROWS, ROWS)
     buffer = ReplayBuffer(**vars(data), size=number)  # type: ignore[arg-type]
+    weights = None
+    if agent.overrides("window_weights"):
+        tree = jax.eval_shape(build_tree, data.rewards)
+        weights = WindowWeights((tree, tree), np.float32(1))  # type: ignore[arg-type]
     observation, observations = data.observations[0], data.observations[:50]
     transition = Transition(
         observation, observation, data.rows[0], data.actions[0], data.rewards[0], data.masks[0], data.terminals[0]
@@ -40,11 +46,11 @@ def measure_gpu(flags: dict[str, str], card: str) -> dict[str, Any]:
     def count(function: Any, *arguments: Any) -> Counts:
         counts = compiler.count(function, *arguments)
         buffers_passed = sum(argument is buffer for argument in arguments)
-        data_bytes = buffers_passed * sum(array.nbytes for array in buffer)
+        data_bytes = buffers_passed * sum(array.nbytes for array in jax.tree.leaves(buffer))
         return counts | {"memory_bytes": max(0, counts["memory_bytes"] - data_bytes)}
 
     with for_gpu(True):
-        return count(training_step, agent, buffer, buffer) | {
+        return count(training_step, agent, buffer, buffer, weights) | {
             "gflop": product_flops(training_step.trace(agent, buffer, buffer)) / 1e9,
             "add_transition": count(add_transition, buffer, transition),
             "online_actions": count(explore, agent, observation, number, np.False_),

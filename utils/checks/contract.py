@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from agents.parts.base import TARGETS, Agent
+from agents.parts.base import TARGETS, WINDOW_WEIGHTS, Agent
 from agents.parts.gpu_forms import for_gpu
 from agents.parts.types import Batch, Shapes, key_for
 from envs.host.command_exit import Diverged
@@ -45,6 +46,9 @@ TINY = {
 NUDGE = 3e-7  # the relative size of the noise on those parameters
 NUDGED_REPEATS = 8
 MARGIN = 10  # A difference is a fault if it is more than this many times the difference that the noise makes.
+
+# Only the MLP reads these keys, so an agent's `network_body` may ignore them. A run then refuses to change them.
+MLP_KEYS = ("actor_layer_norm", "value_layer_norm", "compute_dtype")
 
 _draw_batch = jax.jit(draw_batch)
 
@@ -79,8 +83,7 @@ class Contract:
 
         params, targets = jax.tree.map(random_like, (outline.params, outline.targets))
         agent = outline.replace(params=params, targets=targets, step=jnp.int32(0), key=jax.random.PRNGKey(0))
-        opt_states = {name: agent.optimizer(name).init(params[name]) for name in params}
-        return snapshot(agent.replace(opt_states=opt_states, state=agent.initial_state()))
+        return snapshot(agent.replace(opt_states=agent.initial_opt_states(), state=agent.initial_state()))
 
     def _batch(self, agent: Agent) -> Batch:
         return _draw_batch(agent, self._offline, self._online)
@@ -140,9 +143,13 @@ class Contract:
 
     def check_targets(self) -> None:
         """Targets move toward the parameters from before the step, and have no optimiser state."""
-        periods = self._agent.periods()
-        for before, after in zip(self._singly, self._singly[1:], strict=False):
-            require(after.opt_states.keys() == after.params.keys(), "Only parameters may have optimiser state.")
+        periods, agents = self._agent.periods(), self._singly
+        if self._agent.overrides("adjust_parameters"):  # That method may break the rule on purpose, so it is left out.
+            unadjusted = type("Unadjusted", (type(self._agent),), {"adjust_parameters": Agent.adjust_parameters})
+            agents = self._single_updates(unadjusted(**vars(self._agent)))
+        frozen = {name for name, network in self._agent.networks(self._config).items() if network.frozen}
+        for before, after in itertools.pairwise(agents):
+            require(after.opt_states.keys() == after.params.keys() - frozen, "Only trained networks have an optimiser.")
             targets_are_due = after.step % periods.get(TARGETS, 1) == 0
             for name, target in before.targets.items():
                 rate = after.target_rate(name) if targets_are_due else 0
@@ -152,15 +159,16 @@ class Contract:
                     f"The target of `{name}` did not move toward its parameters as `target_rate` and `periods` say.",
                 )
             for name in before.params:
-                old = before.params[name], before.opt_states[name]
-                new = after.params[name], after.opt_states[name]
+                old = before.params[name], before.opt_states.get(name)
+                new = after.params[name], after.opt_states.get(name)
                 was_updated = not trees_equal(old, new)
-                was_due = after.step % periods.get(name, 1) == 0
+                was_due = name not in frozen and after.step % periods.get(name, 1) == 0
                 require(was_updated == was_due, f"`{name}` must be updated on exactly the steps that `periods` says.")
 
     def _trained(self, first: Agent, updates: int) -> Agent:
         """Return a copy of the agent after these updates, made by the `Learner` that a run would use."""
         learner = Learner(snapshot(first), self._offline, self._online)
+        learner.weights = None  # The single updates that this is compared with draw their windows uniformly.
         try:
             learner.update(updates)
             learner.wait()
@@ -170,6 +178,10 @@ class Contract:
 
     def check_fused_steps(self) -> None:
         """The training loop's updates have finite losses, and equal single calls of `update`."""
+        weights = self._agent.update(self._batch(self._agent), measure=True)[1].get(WINDOW_WEIGHTS)
+        if weights is not None:
+            are_usable = weights.shape == (self._config.batch_size,) and (np.isfinite(weights) & (weights >= 0)).all()
+            require(are_usable, "`window_weights` must give a finite number, 0 or more, for each window of the batch.")
         fused = self._trained(self._agent, len(self._singly) - 1)
         gaps = self._beyond_rounding(largest_differences(fused, self._singly[-1], 2e-5))
         if gaps:
@@ -202,6 +214,7 @@ class Contract:
                 agent = agent.replace(step=agent.step + 1)
                 agent.loss(agent.params, batch, key_for(agent.key, "loss", call))
                 agent.exploration_actions(agent.params, batch.observations, key_for(agent.key, "explore", call))
+                agent.adjust_parameters(key_for(agent.key, "adjust", call))
             agent.sample_actions(batch.observations, key_for(agent.key, "act"))
 
         places = find_reused_key(train_and_act, self._agent, self._batch(self._agent))
@@ -232,6 +245,10 @@ class Contract:
                 continue
             if key == "sde" and value == "euler":  # A subclass of QAM may implement only Euler steps.
                 continue
+            if key == "executed_steps":  # The training loop applies this key, and the agent doesn't.
+                continue
+            if key in MLP_KEYS and self._file.agent_class.overrides("network_body"):
+                continue
             require(self._has_effect(key, original), f"The key `{key}` changes nothing.")
 
     def refuse_ignored_sde(self) -> None:
@@ -243,6 +260,13 @@ class Contract:
             raise UserError(
                 f"{self._file.name} ignores --agent.sde. Leave it out, or take the path and its adjoint "
                 "from qam.path_and_adjoint(self.config)."
+            )
+
+    def refuse_ignored_mlp_key(self, key: str) -> None:
+        """Raise a `UserError` if this key has no effect, because the agent's `network_body` ignores it."""
+        if not self._has_effect(key, self._program(self._config)):
+            raise UserError(
+                f"The `network_body` of {self._file.name} ignores --agent.{key}. Leave it out, or read it there."
             )
 
     def _has_effect(self, key: str, original_program: Any) -> bool:
@@ -263,6 +287,15 @@ class Contract:
             return agent.update(batch), scored, explored, agent.initial_state()
 
         return comparable(jax.make_jaxpr(train_and_act)(self._outline(config)))
+
+
+def refuse_ignored_keys(file: AgentFile, keys: Any) -> None:
+    """Raise a `UserError` if a run's config changes a key that its agent inherits but ignores."""
+    check_sde(file, keys)
+    if file.agent_class.overrides("network_body"):
+        for key in MLP_KEYS:
+            if getattr(keys, key) != getattr(file.config_class, key):
+                Contract(file).refuse_ignored_mlp_key(key)
 
 
 def check_sde(file: AgentFile, keys: Any) -> None:

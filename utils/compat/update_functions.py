@@ -57,14 +57,14 @@ def run_and_sum(
     def update(carry: tuple[Agent, Outcome, Metrics]) -> tuple[Agent, Outcome, Metrics]:
         agent, (done, _), sums = carry
         seen = online._replace(size=online.size + jnp.minimum(done // updates_per_step + 1, fresh.size))
-        agent, losses = training_step(agent, offline, seen)
+        agent, _, losses = training_step(agent, offline, seen)
         return agent, Outcome(done + 1, losses), jax.tree.map(jnp.add, sums, losses)
 
     def goes_on(carry: tuple[Agent, Outcome, Metrics]) -> Array:
         done, losses = carry[1]
         return (done < updates) & jnp.isfinite(jnp.stack(list(losses.values()))).all()
 
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(training_step, agent, offline, online)[1])
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(training_step, agent, offline, online)[2])
     agent, outcome, sums = jax.lax.while_loop(goes_on, update, (agent, Outcome(jnp.int32(0), zeros), zeros))
     return agent, online._replace(size=online.size + fresh.size), outcome, sums
 

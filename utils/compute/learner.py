@@ -10,13 +10,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from agents.parts.base import Agent
+from agents.parts.base import WINDOW_WEIGHTS, Agent
 from agents.parts.gpu_forms import for_gpu
 from agents.parts.types import Array, Batch, Metrics, key_for
 from envs.host.background import in_background
 from envs.host.command_exit import Diverged
+from utils.compute.executed_steps import executed_part
 from utils.compute.jax_setup import is_jit_off, uses_gpu_form
 from utils.compute.replay_buffer import ReplayBuffer, Transition, add_transition, draw_starts, read_windows
+from utils.compute.weighted_draws import (
+    WindowWeights,
+    admit_window,
+    draw_weighted_starts,
+    equal_weights,
+    reweigh,
+    with_room_for,
+)
 
 # The host dispatches this many updates before it waits for the oldest. That keeps a GPU busy while Python works.
 # A device runs calls in order, so an evaluation's calls wait behind these: a larger number would slow evaluations.
@@ -28,39 +37,60 @@ SECONDS_PER_CALL_WHILE_EVALUATING = 0.03
 MOST_UPDATES_PER_CALL = 2048
 
 
+def _draw(
+    agent: Agent, offline: ReplayBuffer, online: ReplayBuffer, weights: WindowWeights | None, purpose: str
+) -> tuple[Batch, Array]:
+    """Return a batch, and the index at which each of its windows starts."""
+    config, shapes = agent.config, agent.shapes
+    draw = key_for(agent.key, purpose, agent.step), config.batch_size, shapes.horizon, config.offline_share
+    if offline.ends is None and weights is None:
+        starts, ratios = draw_starts(offline, online, *draw), jnp.ones(config.batch_size)
+    else:
+        starts, ratios = draw_weighted_starts(offline, online, weights, *draw)
+    batch = read_windows(offline, online, starts, shapes.horizon, config.discount, shapes.frame_stack)
+    return batch._replace(actions=shapes.own_part(batch.actions), draw_ratios=ratios), starts
+
+
 def draw_batch(agent: Agent, offline: ReplayBuffer, online: ReplayBuffer, purpose: str = "batch") -> Batch:
-    """Return the batch for the agent's next update. It depends only on the seed, the step and the data."""
-    config, horizon = agent.config, agent.shapes.horizon
-    key = key_for(agent.key, purpose, agent.step)
-    starts = draw_starts(offline, online, key, config.batch_size, horizon, config.offline_share)
-    batch = read_windows(offline, online, starts, horizon, config.discount)
-    return batch._replace(actions=agent.shapes.own_part(batch.actions))
+    """Return a batch that ignores the agent's `window_weights`. It depends only on the seed, the step and the data."""
+    return _draw(agent, offline, online, None, purpose)[0]
 
 
-@partial(jax.jit, donate_argnames="agent")
-def training_step(agent: Agent, offline: ReplayBuffer, online: ReplayBuffer) -> tuple[Agent, Metrics]:
-    """Draw a batch and update the agent on it. Every phase and every device trains through this function."""
-    return agent.update(draw_batch(agent, offline, online))
+@partial(jax.jit, donate_argnames=("agent", "weights"))
+def training_step(
+    agent: Agent, offline: ReplayBuffer, online: ReplayBuffer, weights: WindowWeights | None = None
+) -> tuple[Agent, WindowWeights | None, Metrics]:
+    """Draw a batch and update the agent on it. Every phase and every device trains through this function.
+
+    `weights` is None unless the agent defines `window_weights`.
+    """
+    batch, starts = _draw(agent, offline, online, weights, "batch")
+    agent, losses = agent.update(batch)
+    new_weights = losses.pop(WINDOW_WEIGHTS, None)
+    if weights is not None and new_weights is not None:
+        weights = reweigh(weights, offline, online, starts, new_weights, agent.shapes.horizon)
+        losses["window_weight"] = jnp.where(new_weights < 0, jnp.nan, new_weights).mean()  # NaN stops the run.
+    return agent, weights, losses
 
 
-@partial(jax.jit, donate_argnames="agent")
+@partial(jax.jit, donate_argnames=("agent", "weights"))
 def repeat_training_step(
-    agent: Agent, offline: ReplayBuffer, online: ReplayBuffer, count: Array
-) -> tuple[Agent, Metrics]:
+    agent: Agent, offline: ReplayBuffer, online: ReplayBuffer, weights: WindowWeights | None, count: Array
+) -> tuple[Agent, WindowWeights | None, Metrics]:
     """Run `training_step` `count` times in one call. Entry i of each returned loss belongs to update i.
 
     A call has a fixed cost, which slows small networks on a CPU by a third. A GPU can't use this function, because it
     would wait for the host after every iteration of a loop whose length is an argument.
     """
 
-    def one_step(index: Array, carry: tuple[Agent, Metrics]) -> tuple[Agent, Metrics]:
-        agent, history = carry
-        agent, losses = training_step(agent, offline, online)
-        return agent, {name: history[name].at[index].set(losses[name]) for name in losses}
+    def one_step(index: Array, carry: tuple[Agent, Any, Metrics]) -> tuple[Agent, Any, Metrics]:
+        agent, weights, history = carry
+        agent, weights, losses = training_step(agent, offline, online, weights)
+        return agent, weights, {name: history[name].at[index].set(losses[name]) for name in losses}
 
-    _, losses = jax.eval_shape(training_step, agent, offline, online)
+    _, _, losses = jax.eval_shape(training_step, agent, offline, online, weights)
     history = {name: jnp.zeros(MOST_UPDATES_PER_CALL) for name in losses}
-    return jax.lax.fori_loop(0, count, one_step, (agent, history))
+    return jax.lax.fori_loop(0, count, one_step, (agent, weights, history))
 
 
 @jax.jit
@@ -97,7 +127,11 @@ class Learner:
     """
 
     def __init__(self, agent: Agent, offline: ReplayBuffer, online: ReplayBuffer, step: int = 0) -> None:
-        self.agent, self.offline, self.online = agent, offline, online
+        self.agent, self.offline, self._online = agent, offline, online
+        self.weights: WindowWeights | None = None
+        # The agents of older stored runs don't have this method.
+        if hasattr(agent, "window_weights") and agent.overrides("window_weights"):
+            self.weights = equal_weights(offline, online, agent.shapes.horizon)
         self.step = step  # counts offline updates, and then environment steps
         self.seconds_per_update = 0.0  # 0 until the first losses have been read
         self._gpu_form = uses_gpu_form()
@@ -109,6 +143,22 @@ class Learner:
         self._updates_summed = 0
         self._compiling_diagnostics: Future[object] | None = None
 
+    @property
+    def online(self) -> ReplayBuffer:
+        return self._online
+
+    @online.setter
+    def online(self, grown: ReplayBuffer) -> None:
+        self._online = grown
+        if self.weights:
+            self.weights = with_room_for(self.weights, grown)
+
+    def forget_offline_weights(self) -> None:
+        """Give every offline window a weight of 1 again. Call this when another shard has become `offline`."""
+        if self.weights:
+            equal = equal_weights(self.offline, self.online, self.agent.shapes.horizon)
+            self.weights = self.weights._replace(trees=(*equal.trees[:-1], self.weights.trees[-1]))
+
     # Training
 
     def update(self, count: int) -> None:
@@ -118,7 +168,9 @@ class Learner:
 
     def learn_from(self, transition: Transition, updates: int) -> None:
         """Add an online transition to the buffer, and dispatch the updates that follow it. This is one step."""
-        self.online = add_transition(self.online, transition)
+        self._online = add_transition(self._online, transition)
+        if self.weights:
+            self.weights = admit_window(self.weights, self._online.size, self.agent.shapes.horizon)
         self._dispatch(np.full(updates, self.step + 1))
         self.step += 1
 
@@ -132,15 +184,15 @@ class Learner:
                 self._busy_since, self._updates_while_busy = time.perf_counter(), 0
             function, arguments = self._call_for(len(steps_of_call))
             with for_gpu(self._gpu_form):
-                self.agent, losses = function(*arguments)
+                self.agent, self.weights, losses = function(*arguments)
             self._unread.append(_Call(steps_of_call, losses))
 
     def _call_for(self, count: int) -> tuple[Any, tuple[Any, ...]]:
         """Return the compiled function and its arguments. This is the loop's only difference between devices."""
         if self._repeats_in_a_call:
             # A single update goes through the same program, as another program could round differently.
-            return repeat_training_step, (self.agent, self.offline, self.online, np.int32(count))
-        return training_step, (self.agent, self.offline, self.online)
+            return repeat_training_step, (self.agent, self.offline, self.online, self.weights, np.int32(count))
+        return training_step, (self.agent, self.offline, self.online, self.weights)
 
     def updates_per_call(self, evaluating: bool = False) -> int:
         """Return how many updates to ask for at a time. The number changes no result."""
@@ -168,14 +220,14 @@ class Learner:
         self.seconds_per_update = (time.perf_counter() - self._busy_since) / self._updates_while_busy
 
     def choose_actions(self, observation: np.ndarray, uniformly: bool) -> np.ndarray:
-        """Return the next online chunk of actions, chosen by the agent as it is after all dispatched updates."""
+        """Return the next online actions to take, chosen by the agent as it is after all dispatched updates."""
         with for_gpu(self._gpu_form):
             on_device = explore(self.agent, observation, np.int32(self.step), np.bool_(uniformly))
         self.wait()
         actions = np.asarray(on_device)
         if not np.isfinite(actions).all():
             raise Diverged(self.step, "the policy's actions are not finite")
-        return actions
+        return executed_part(self.agent, actions)
 
     def take_losses(self) -> tuple[dict[str, float], dict[str, float]]:
         """Return the latest update's losses, and each loss term's mean, over the updates since the last call."""

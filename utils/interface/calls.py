@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from agents.parts.base import Agent
-from agents.parts.config import PositiveCount
+from agents.parts.config import Count, PositiveCount
 from agents.parts.types import Shapes
 from configs.run import SETTINGS
 from envs.host.background import StopRequest, in_background, wait_awake
@@ -19,6 +19,7 @@ from envs.host.progress import say
 from envs.host.values import read_value, show
 from envs.simulators.environment import Spaces
 from envs.simulators.task import parse_task
+from utils.compute.executed_steps import require_chunk_in_window
 from utils.compute.jax_setup import DETERMINISTIC, configure_jax, is_deterministic
 from utils.compute.memory import require_room_to_train
 from utils.interface.live_agents import current_agent
@@ -28,7 +29,7 @@ from utils.settings.agent_file import AgentFile
 from utils.settings.flags import parse_flags
 from utils.settings.resolve import read_key, read_setting, resolve
 from utils.storage.run_records import read_record
-from utils.training.run import data_source
+from utils.training.run import data_sources
 
 # An error message that suggests a command starts that command with these words, and continues with a flag.
 RERUN = "qam.train, with the keyword for"
@@ -70,7 +71,8 @@ def run_training(train: Callable[[Any, StopRequest, str], Path], config: Any) ->
     if config.deterministic and not is_deterministic():
         raise UserError(f"From Python, deterministic=True takes XLA_FLAGS={DETERMINISTIC}, set before JAX starts.")
     # Any download happens on this thread, where an interrupt ends it at once.
-    data_source(config, parse_task(config.env)).files(RERUN)
+    for source in data_sources(config, parse_task(config.env)):
+        source.files(RERUN)
     stop, jit_was_off = StopRequest(), jax.config.values["jax_disable_jit"]
     try:
         if config.disable_jit:  # A breakpoint in the loss needs the main thread.
@@ -93,17 +95,34 @@ def run_training(train: Callable[[Any, StopRequest, str], Path], config: Any) ->
 
 
 def new_agent(
-    name: Any, observation_dim: int, action_dim: int, horizon: int, seed: int, offline_steps: int, keys: dict[str, Any]
+    name: Any,
+    observation_dim: int,
+    action_dim: int,
+    horizon: int,
+    seed: int,
+    offline_steps: int,
+    keys: dict[str, Any],
+    online_updates: int = 0,
+    frame_stack: int = 1,
 ) -> Agent:
     """Check the arguments of `qam.make_agent`, and return an untrained agent."""
     file = _agent_file(name)
     config = file.config_class(**{key: read_key(file, key, value) for key, value in keys.items()})
-    sizes = {"observation_dim": observation_dim, "action_dim": action_dim, "horizon_length": horizon}
-    shapes = Shapes(*(read_value(name, size, PositiveCount) for name, size in sizes.items()))
+    sizes = {
+        "observation_dim": observation_dim,
+        "action_dim": action_dim,
+        "horizon_length": horizon,
+        "frame_stack": frame_stack,
+    }
+    shapes = Shapes.of_frames(*(read_value(name, size, PositiveCount) for name, size in sizes.items()))
+    require_chunk_in_window(file.agent_class, config, shapes.horizon)
     configure_jax(disable_jit=jax.config.values["jax_disable_jit"])
     require_room_to_train(config)
     agent = file.agent_class.create(jax.random.PRNGKey(read_setting("seed", seed)), shapes, config)
-    return agent.replace(offline_steps=read_setting("offline_steps", offline_steps))
+    return agent.replace(
+        offline_steps=read_setting("offline_steps", offline_steps),
+        online_updates=read_value("online_updates", online_updates, Count),
+    )
 
 
 def with_bounds(agent: Agent, low_and_high: tuple[Any, Any]) -> ScaledAgent:
@@ -114,4 +133,4 @@ def with_bounds(agent: Agent, low_and_high: tuple[Any, Any]) -> ScaledAgent:
     except (ValueError, TypeError):
         raise UserError("Give action_bounds=(low, high), each a number or one for each dimension.") from None
     bounds = [*low.tolist(), *high.tolist()]
-    return ScaledAgent(agent, Spaces.within(bounds, agent.shapes.observation_dim, agent.shapes.action_dim))
+    return ScaledAgent(agent, Spaces.within(bounds, agent.shapes.frame_dim, agent.shapes.action_dim))

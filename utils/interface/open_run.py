@@ -130,7 +130,7 @@ class OpenRun:
             stored = load_policy(self.folder)
             agent = ScaledAgent(stored.agent, stored.spaces, stored.step)
         scaled = agent if isinstance(agent, ScaledAgent) else ScaledAgent(agent, spaces)
-        widths = scaled.shapes.observation_dim, scaled.shapes.action_dim
+        widths = scaled.shapes.frame_dim, scaled.shapes.action_dim
         if not scaled.spaces.has_same_scale(spaces) or widths != (spaces.observation_dim, spaces.action_dim):
             raise UserError(f"That agent has other observations or actions than {task.name}. Use one of this task.")
         with one_at_a_time(), open_fit(self._record, task) as fit:

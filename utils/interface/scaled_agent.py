@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
+import numpy as np
 
 from agents.parts.base import Agent
 from agents.parts.types import Array, Batch, Key, Metrics
@@ -23,10 +24,12 @@ class ScaledAgent:
 
     def sample_actions(self, observations: Array, key: Key) -> Array:
         """Return a flat chunk of actions, within the environment's bounds, for one observation or each of a batch."""
+        self._require_stack(observations)
         return self.spaces.to_environment(self.unscaled.sample_actions(observations, key))
 
     def predict_value(self, observations: Array, actions: Array) -> Array:
         """Return the value of these actions, as the mean over the critic's ensemble."""
+        self._require_stack(observations)
         return self.unscaled.predict_value(observations, self.spaces.from_units(actions))
 
     def update(self, batch: Batch) -> tuple["ScaledAgent", Metrics]:
@@ -37,10 +40,19 @@ class ScaledAgent:
     def diagnostics(self, batch: Batch, key: Key) -> Metrics:
         return self.unscaled.diagnostics(self._for_training(batch), key)
 
+    def _require_stack(self, observations: Array) -> None:
+        shapes = self.unscaled.shapes
+        if shapes.frame_stack > 1 and np.shape(observations)[-1:] != (shapes.observation_dim,):
+            raise UserError(
+                f"This agent reads its last {shapes.frame_stack} observations, but got the shape "
+                f"{np.shape(observations)}. Join them, oldest first, into {shapes.observation_dim} numbers."
+            )
+
     def _for_training(self, batch: Batch) -> Batch:
         if self.lacks:
             raise UserError(self.lacks)
-        return batch._replace(actions=self.spaces.from_units(batch.actions))
+        names = [name for name in batch._asdict() if name.endswith("actions")]
+        return batch._replace(**{name: self.spaces.from_units(getattr(batch, name)) for name in names})
 
     def replace(self, **changes: Any) -> "ScaledAgent":
         return replace(self, unscaled=self.unscaled.replace(**changes))

@@ -8,8 +8,10 @@ import jax
 import numpy as np
 
 from agents.parts.base import Agent
+from agents.parts.config import PositiveCount
 from envs.host.errors import UserError, suggest
 from envs.host.values import read_value, show
+from utils.compute.executed_steps import require_steps_in_chunk
 
 LEARNT_BY_THE_NETWORK = ("diffusion_steps",)  # A denoiser knows only the steps that it was trained on.
 
@@ -20,6 +22,9 @@ def with_acting_keys(agent: Agent, keys: Mapping[str, str]) -> Agent:
     A key is accepted if it changes the sampler's program, and leaves the networks' shapes as they are. Both are found
     by tracing, so this works for any agent file.
     """
+    if "executed_steps" in keys:
+        agent = _with_executed_steps(agent, keys["executed_steps"])
+        keys = {key: text for key, text in keys.items() if key != "executed_steps"}
     kinds = get_type_hints(type(agent.config), include_extras=True)
     for key in keys:
         if key not in kinds:
@@ -36,6 +41,16 @@ def with_acting_keys(agent: Agent, keys: Mapping[str, str]) -> Agent:
         if _sampler_program(changed) == _sampler_program(without_this_key):
             raise UserError(f"--agent.{key}={show(value)} changes training, not acting. Train another run with it.")
     return changed
+
+
+def _with_executed_steps(agent: Agent, text: str) -> Agent:
+    """Return the agent with this value of `executed_steps`. The loop applies that key, so it suits any agent."""
+    steps = read_value("agent.executed_steps", text, PositiveCount | None)
+    require_steps_in_chunk(steps, agent.shapes.chunk_length)
+    # The config of an older stored run lacks the key, so a subclass declares it.
+    declaration = {"__annotations__": {"executed_steps": PositiveCount | None}, "executed_steps": None}
+    config_class = type("Config", (type(agent.config),), declaration)
+    return agent.replace(config=config_class(**vars(agent.config) | {"executed_steps": steps}))
 
 
 def _with_keys(agent: Agent, values: Mapping[str, Any]) -> Agent:

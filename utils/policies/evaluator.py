@@ -19,10 +19,12 @@ from envs.host.progress import say
 from envs.host.workers import WorkerDied
 from envs.simulators.environment import Environment, OverriddenStep, Step
 from envs.simulators.episode_pool import EpisodePool, EpisodeState
+from envs.simulators.frame_stack import stack_latest
 from envs.simulators.robot import Robot
 from envs.simulators.seeds import episode_seed
 from envs.simulators.task import Task
 from envs.simulators.video import FRAME_SKIP, FilmedEnvironment, open_camera
+from utils.compute.executed_steps import executed_part
 from utils.compute.jax_setup import uses_gpu_form
 from utils.storage.csv_logs import describe_score as describe_score
 
@@ -49,6 +51,16 @@ def choose_actions(agent: Agent, observations: Array, key: Array, step: Array, c
 def predict_value(agent: Agent, observations: Array, actions: Array) -> Array:
     """Return the critic's mean value of these actions, in one compiled call."""
     return agent.predict_value(observations, actions)
+
+
+def critic_reads_window(agent: Agent) -> bool:
+    """Return whether the critic needs more actions than a chunk has. It then values those that were really taken."""
+    return "critic" in agent.params and getattr(agent, "critic_reads_window", False)  # An older stored agent can't.
+
+
+def first_window(actions: Any, horizon: int) -> np.ndarray:
+    """Return an episode's first `horizon` actions as one vector. A shorter episode repeats its last action."""
+    return np.concatenate([actions[min(step, len(actions) - 1)] for step in range(horizon)])
 
 
 class Evaluator:
@@ -104,17 +116,17 @@ class Evaluator:
         return Evaluation(metrics | {"time/evaluation": time.perf_counter() - started}, videos)
 
     def _run_episodes(self, agent: Agent, step: int) -> tuple[dict[str, float], list[list[np.ndarray]]]:
-        """Return the metrics, and the actions of each episode. Actions are kept only for the episodes to be filmed."""
+        """Return the metrics, and the actions of each episode. Only the episodes to be filmed keep them all."""
         with self._while_open():
             if not self._pool:
-                self._pool = EpisodePool(self._task, self._sparse, self._workers)
+                self._pool = EpisodePool(self._task, self._sparse, self._workers, agent.shapes.frame_stack)
             pool = self._pool
         rewards: list[list[float]] = [[] for _ in self._starts]
         actions_taken: list[list[np.ndarray]] = [[] for _ in self._starts]
-        has_critic = "critic" in agent.params
-        predicted_q = np.zeros(len(self._starts), np.float32)
         key = jax.random.PRNGKey(self._seed)
         observations = np.zeros((len(self._starts), agent.shapes.observation_dim), np.float32)
+        first_observations = np.zeros_like(observations)
+        first_actions = np.zeros((len(self._starts), agent.shapes.chunk_dim), np.float32)
         states: dict[int, EpisodeState] = {}
         interventions = 0
         for wave in pool.waves(len(self._starts)):
@@ -125,20 +137,22 @@ class Evaluator:
                 actions = np.asarray(choose_actions(agent, observations, key, np.int32(step), np.int32(chunk)))
                 if not np.isfinite(actions[running]).all():
                     raise NonFiniteActions
-                if chunk == 0 and has_critic:
-                    predicted_q[running] = np.asarray(predict_value(agent, observations, actions))[running]
-                chunks = actions.reshape(len(actions), agent.shapes.chunk_length, -1)
+                if chunk == 0:
+                    first_observations[running], first_actions[running] = observations[running], actions[running]
+                chunks = executed_part(agent, actions)
                 for episode, state in pool.step({episode: chunks[episode] for episode in running}).items():
                     states[episode] = state
                     rewards[episode] += state.rewards
                     interventions += state.overridden
-                    if episode < self._videos:
+                    if episode < self._videos or len(actions_taken[episode]) < agent.shapes.horizon:
                         actions_taken[episode] += list(chunks[episode, : len(state.rewards)])
                 chunk += 1
         successes = [states[episode].success for episode in self._starts]
         metrics = self._mean_scores(successes, rewards, agent.config.discount)
-        if has_critic:
-            metrics["predicted_q"] = float(np.mean(predicted_q))
+        if critic_reads_window(agent):
+            first_actions = np.stack([first_window(taken, agent.shapes.horizon) for taken in actions_taken])
+        if "critic" in agent.params:
+            metrics["predicted_q"] = float(np.asarray(predict_value(agent, first_observations, first_actions)).mean())
         if interventions:
             metrics["intervention_share"] = interventions / sum(map(len, rewards))
         return metrics, actions_taken
@@ -183,22 +197,27 @@ def choose_chunk(agent: Agent, observation: np.ndarray, key: Array, steps_taken:
 
 
 def run_episode(env: Environment | Robot | FilmedEnvironment, agent: Agent, seed: int) -> dict[str, np.ndarray]:
-    """Run one episode in this process, and return the record of all its steps. The actions are in [-1, 1]."""
+    """Run one episode in this process, and return the record of all its steps.
+
+    The actions are in [-1, 1], and the observations are the stacks that the agent read.
+    """
     key = jax.random.PRNGKey(seed)
     if isinstance(env, Robot):  # The policy is compiled before the robot starts, so that it is not kept waiting.
-        choose_chunk(agent, np.zeros(env.spaces.observation_dim, np.float32), key, 0)
-    observations = [env.reset(seed)]
+        choose_chunk(agent, np.zeros(agent.shapes.observation_dim, np.float32), key, 0)
+    frames = [env.reset(seed)]
+    observations = [stack_latest(frames, agent.shapes.frame_stack)]
     actions: list[np.ndarray] = []
     steps: list[Step] = []
     while not (steps and steps[-1].done):
         chunk = choose_chunk(agent, observations[-1], key, len(steps))
         if not np.isfinite(chunk).all():
             raise NonFiniteActions
-        for action in chunk.reshape(-1, env.spaces.action_dim):
+        for action in executed_part(agent, chunk):
             step = env.step(action)
             steps.append(step)
             actions.append(step.action if isinstance(step, OverriddenStep) else action)
-            observations.append(step.observation)
+            frames.append(step.observation)
+            observations.append(stack_latest(frames, agent.shapes.frame_stack))
             if step.done or isinstance(step, OverriddenStep):
                 break
     rewards = [step.reward for step in steps]

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from agents.parts.base import Agent
 from agents.parts.types import Array
 from envs.simulators.environment import Spaces
+from utils.compute.executed_steps import executed_part
 from utils.storage.checkpoints import Tree, named_arrays
 
 
@@ -35,13 +36,13 @@ def export_policy(agent: Agent, spaces: Spaces) -> bytes:
     """Return the agent's policy as a serialised JAX function, whose actions are in the environment's units and bounds.
 
     The function is policy(observations [B, D], key uint32[2]) → actions [B, H, action_dim], where B is the size of the
-    batch, D the size of an observation, and H the length of a chunk.
+    batch, D the size of an observation with all its stacked frames, and H the number of actions to take.
     """
 
     def policy(observations: Array, key: Array) -> Array:
-        chunks = agent.sample_actions(observations, key).reshape(-1, agent.shapes.chunk_length, spaces.action_dim)
-        return spaces.to_environment(chunks)
+        return spaces.to_environment(executed_part(agent, agent.sample_actions(observations, key)))
 
-    observations = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"batch, {spaces.observation_dim}"), jnp.float32)
+    shape = jax.export.symbolic_shape(f"batch, {agent.shapes.observation_dim}")
+    observations = jax.ShapeDtypeStruct(shape, jnp.float32)
     exporter = jax.export.export(jax.jit(policy), platforms=("cpu", "cuda", "tpu"))
     return bytes(exporter(observations, jax.ShapeDtypeStruct((2,), jnp.uint32)).serialize())

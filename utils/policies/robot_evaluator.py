@@ -10,7 +10,14 @@ from agents.parts.gpu_forms import for_gpu
 from envs.simulators.environment import Environment
 from envs.simulators.robot import Robot
 from utils.compute.jax_setup import uses_gpu_form
-from utils.policies.evaluator import Evaluator, choose_chunk, predict_value, run_episode
+from utils.policies.evaluator import (
+    Evaluator,
+    choose_chunk,
+    critic_reads_window,
+    first_window,
+    predict_value,
+    run_episode,
+)
 
 
 class RobotEvaluator(Evaluator):
@@ -28,7 +35,11 @@ class RobotEvaluator(Evaluator):
     def compile(self, agent: Agent) -> None:
         """Compile everything that an evaluation of such an agent calls. The robot doesn't move."""
         with for_gpu(uses_gpu_form()):
-            self._predicted_q(agent, np.zeros(agent.shapes.observation_dim, np.float32), self._starts[0])
+            blank = {
+                "observations": np.zeros((1, agent.shapes.observation_dim), np.float32),
+                "actions": np.zeros((1, agent.shapes.action_dim), np.float32),
+            }
+            self._predicted_q(agent, blank, self._starts[0])
 
     def _run_episodes(self, agent: Agent, step: int) -> tuple[dict[str, float], list[list[np.ndarray]]]:
         self.compile(agent)
@@ -37,14 +48,16 @@ class RobotEvaluator(Evaluator):
         rewards = [episode["rewards"].tolist() for episode in episodes]
         metrics = self._mean_scores(successes, rewards, agent.config.discount)
         if "critic" in agent.params:
-            first_observations = [episode["observations"][0] for episode in episodes]
-            starts = zip(first_observations, self._starts.values(), strict=True)
+            starts = zip(episodes, self._starts.values(), strict=True)
             metrics["predicted_q"] = float(np.mean([self._predicted_q(agent, *start) for start in starts]))
         interventions = sum(np.sum(episode.get("intervened", 0)) for episode in episodes)
         metrics["intervention_share"] = float(interventions / sum(map(len, rewards)))
         return metrics | self._robot.take_lateness(), []
 
-    def _predicted_q(self, agent: Agent, observation: np.ndarray, seed: int) -> float:
+    def _predicted_q(self, agent: Agent, episode: dict[str, np.ndarray], seed: int) -> float:
         """Return the critic's value of the first chunk of the episode with this seed, or NaN if there is no critic."""
+        observation = episode["observations"][0]
         chunk = choose_chunk(agent, observation, jax.random.PRNGKey(seed), 0)
+        if critic_reads_window(agent):
+            chunk = first_window(episode["actions"], agent.shapes.horizon)
         return float(predict_value(agent, observation, chunk)) if "critic" in agent.params else np.nan

@@ -10,6 +10,7 @@ import numpy as np
 
 from agents.parts.base import Agent
 from agents.parts.types import Shapes
+from configs.run import online_updates
 from envs.host.errors import UserError
 from envs.host.progress import say
 from envs.host.values import read_value
@@ -48,7 +49,9 @@ def load_policy(folder: Path, which: str = "last") -> StoredPolicy:
 
     file, keys = _code_and_keys_at(step, folder, record)
     spaces = _spaces_with_limits(record)
-    shapes = Shapes(spaces.observation_dim, spaces.action_dim, config["horizon_length"])
+    shapes = Shapes.of_frames(
+        spaces.observation_dim, spaces.action_dim, config["horizon_length"], config.get("frame_stack", 1)
+    )
     checkpoint = read_checkpoint(checkpoints.path(step))
     stored = checkpoint.arrays
     standardiser = {}
@@ -58,6 +61,9 @@ def load_policy(folder: Path, which: str = "last") -> StoredPolicy:
     outline = jax.eval_shape(lambda: file.agent_class.create(np.zeros(2, np.uint32), shapes, keys, standardiser))
     if hasattr(outline, "offline_steps"):  # The first release's agents don't have this field.
         outline = outline.replace(offline_steps=config["offline_steps"])
+    if hasattr(outline, "online_updates"):
+        updates = online_updates(config["online_steps"], config["start_training"], config["utd_ratio"])
+        outline = outline.replace(online_updates=updates)
     if not checkpoint.facts["resumable"]:
         outline = without_optimiser(outline)
         # The targets that acting doesn't read were not saved. They become NaN, which can't be mistaken for a value.
@@ -98,5 +104,8 @@ def _code_and_keys_at(step: int, folder: Path, record: dict[str, Any]) -> tuple[
 
 def with_new_optimiser(agent: Agent) -> Agent:
     """Return the agent with a fresh optimiser, and with targets reset to its parameters."""
-    opt_states = {name: agent.optimizer(name).init(params) for name, params in agent.params.items()}
+    if hasattr(agent, "initial_opt_states"):
+        opt_states = agent.initial_opt_states()
+    else:  # The agents of older stored runs don't have that method.
+        opt_states = {name: agent.optimizer(name).init(params) for name, params in agent.params.items()}
     return agent.replace(opt_states=opt_states, targets={name: agent.params[name] for name in agent.targets})

@@ -215,7 +215,10 @@ def _settings_of(record: dict[str, Any]) -> dict[str, Any]:
     # Six characters of a hash are enough to tell rows apart, and are short enough for a label.
     settings["code"] = digest(settings["code"])[:6]
     settings["data"] = data["checksum"][:6]
-    if data["generated"]:
+    if "mixture" in data:
+        names = "+".join(Path(path).name for path in data["mixture"])
+        settings["dataset"] = f"generated in part, {names}" if data["generated"] else names
+    elif data["generated"]:
         settings["dataset"] = f"generated-{data['generated']['episodes']}"
     else:
         settings["dataset"] = Path(config["dataset"]).name

@@ -17,6 +17,7 @@ _AGENTS_BY_DASHES = (
     ("qam", "qam_edit", "qam_fql", "fql", "dsrl", "qsm", "rlpd", "rebrac"),
     ("bam", "rql", "cgql_linex", "fbrac", "fedit", "dac", "ifql", "fawac"),
     ("trqam", "qflow", "cgql", "qc", "sqam", "cgql_mse", "qgf", "iql"),
+    ("qpilots", "dqc"),
 )
 _TITLES = {name: name.upper() for name in (*PAPER_AGENTS, *LATER_AGENTS)}
 _TITLES |= {ours: theirs.upper().replace("_", "-") for theirs, ours in PAPER_NAMES.items()}

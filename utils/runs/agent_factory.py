@@ -10,6 +10,7 @@ import numpy as np
 from agents.parts.base import Agent
 from agents.parts.cloning import Cloner, start_from_flow
 from agents.parts.types import Shapes
+from configs.run import online_updates
 from envs.host.errors import UserError
 from envs.host.progress import say
 from envs.simulators.environment import Environment
@@ -28,6 +29,9 @@ class StartSettings(AgentSettings, Protocol):
     seed: int
     pretrain_steps: int
     offline_steps: int
+    online_steps: int
+    start_training: int
+    utd_ratio: int
     pretrained: str
     init_from: str
     resume: str
@@ -44,9 +48,11 @@ class AgentFactory:
         self.continues_another_run = bool(config.init_from)
 
     def _create(self) -> Agent:
-        key = jax.random.PRNGKey(self._config.seed)
+        config = self._config
+        key = jax.random.PRNGKey(config.seed)
         agent = self._agent_class.create(key, self._shapes, self._agent_config, self._standardiser)
-        return agent.replace(offline_steps=self._config.offline_steps)
+        updates = online_updates(config.online_steps, config.start_training, config.utd_ratio)
+        return agent.replace(offline_steps=config.offline_steps, online_updates=updates)
 
     def _create_cloner(self) -> Agent:
         """Return the agent of the pre-training phase, which trains only the behaviour flow."""
@@ -56,11 +62,16 @@ class AgentFactory:
         """Return the agent that trains from `step` on, with shapes and types in place of its arrays."""
         return jax.eval_shape(self._create_cloner if step < 0 else self._create)
 
+    def checkpoint_to_continue(self) -> Checkpoint | None:
+        """Return the checkpoint that ends the offline phase of the --init_from run, or None if there is no such run."""
+        if not self.continues_another_run:
+            return None
+        return read_checkpoint(CheckpointFolder(Path(self._config.init_from)).path(self._config.offline_steps))
+
     def first(self) -> tuple[Agent, int]:
         """Return the agent that a new run starts with, and the step that it starts at."""
         config = self._config
-        if config.init_from:
-            checkpoint = read_checkpoint(CheckpointFolder(Path(config.init_from)).path(config.offline_steps))
+        if checkpoint := self.checkpoint_to_continue():
             if not checkpoint.facts["resumable"]:
                 raise UserError(
                     f"{config.init_from} kept no optimiser state, which --init_from needs. Train it with --keep=all."

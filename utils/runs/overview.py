@@ -11,21 +11,40 @@ from envs.simulators.physics import generated_data_warning, has_other_physics, i
 from envs.simulators.task import Task, parse_task
 from utils.compute.jax_setup import describe_device, old_cuda_warning, unused_gpu_warning
 from utils.settings.agent_file import AgentFile
-from utils.settings.resolve import departures, provenance
+from utils.settings.agent_notes import features_that_dont_apply
+from utils.settings.resolve import departures, provenance, replaced_defaults
 
 
 def describe_run(config: ConfigDict, agent: AgentFile) -> str:
     """Return lines that name the agent, the task and the device, and that say how the run relates to the paper."""
-    acting = "chunks of" if config.agent.action_chunking else "single actions, with returns over"
     lines = [
         f"Agent   {agent.name}, starting from {provenance(config)}",
-        f"Task    {config.env}, seed {config.seed}, {acting} {config.horizon_length}",
+        f"Task    {config.env}, seed {config.seed}, {_describe_acting(config, agent)}",
         f"Device  {describe_device()}",
         _describe_departures(config),
+        *config_notes(config, agent),
         unused_gpu_warning(),
         old_cuda_warning(describe_device(), jax.devices()[0].client.platform_version),
     ]
     return "\n".join(filter(None, lines))
+
+
+def config_notes(config: ConfigDict, agent: AgentFile) -> list[str]:
+    """Return lines on what the agent's file says that doesn't hold in this run. --print_config shows them too."""
+    return replaced_defaults(config) + features_that_dont_apply(config, agent)
+
+
+def _describe_acting(config: ConfigDict, agent: AgentFile) -> str:
+    horizon = config.horizon_length
+    length = agent.agent_class.chunk_length(agent.keys(config), horizon)
+    phrase = f"chunks of {length}"
+    if length < horizon:
+        phrase = f"{'single actions' if length == 1 else phrase}, with returns over {horizon}"
+    if config.agent.executed_steps:
+        phrase += f", taking {config.agent.executed_steps} of each chunk"
+    if config.frame_stack > 1:
+        phrase += f", stacks of {config.frame_stack} observations"
+    return phrase
 
 
 def _describe_departures(config: ConfigDict) -> str:
@@ -47,7 +66,11 @@ def describe_data(facts: dict[str, Any], counts: dict[str, Any], task: Task) -> 
         line += f", {counts['successes']:,} true ends"
     if facts["shards"] > 1:
         line += f", in the first of {facts['shards']} shards"
-    if facts["generated"]:
+    if "mixture" in facts:
+        line += ", mixed from these datasets"
+        if facts["generated"]:
+            line += " (some generated here, not the official data)"
+    elif facts["generated"]:
         line += " (generated here, not the official data)"
     else:
         line += f" ({facts['path']})"

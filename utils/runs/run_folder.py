@@ -28,7 +28,14 @@ from envs.simulators.task import TaskSetup
 from utils.compute.jax_setup import describe_computation
 from utils.runs.schedule import PhaseSettings
 from utils.settings.agent_file import AGENTS, AgentFile
-from utils.settings.agent_source import collect_sources, fingerprint, git_commit, other_code, stored_name
+from utils.settings.agent_source import (
+    collect_sources,
+    fingerprint,
+    git_commit,
+    other_code,
+    reads_online_updates,
+    stored_name,
+)
 from utils.settings.identity import SEED_MARK, Identity, differences, digest
 from utils.settings.resolve import departures, flatten
 from utils.settings.task_setup import require_same_spaces, space_changes
@@ -284,12 +291,14 @@ def _identity(config: ConfigDict, sources: dict[str, bytes], data: dict[str, Any
     settings = flatten(config.to_dict())
     identity = {name: value for name, value in settings.items() if name in IDENTITY or name.startswith("agent.")}
     # These settings count only when they are changed, so that runs from before they existed keep their identity.
-    later_settings = [field.name for field in fields(TaskSetup)] + ["uniform_warm_up"]
+    later_settings = [field.name for field in fields(TaskSetup)] + ["uniform_warm_up", "frame_stack", "dataset_weights"]
     for name in later_settings:
         if identity[name] == SETTINGS[name].default:
             del identity[name]
     if data["shards"] == 1:
         del identity["dataset_replace_interval"]
+    if reads_online_updates(sources):
+        identity["online_steps"] = config.online_steps
     resumed = read_record(Path(config.resume).expanduser()) if config.resume else None
     for flag in ("pretrained", "init_from"):
         if not config[flag]:

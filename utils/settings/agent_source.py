@@ -77,6 +77,16 @@ def _imported_files(path: Path, tree: ast.AST, own_folder: Path) -> Iterator[Pat
                         yield file
 
 
+def reads_online_updates(sources: dict[str, bytes]) -> bool:
+    """Return whether an agent's files read `self.online_updates`. If so, --online_steps changes what it learns."""
+    for source in sources.values():
+        if any(
+            isinstance(node, ast.Attribute) and node.attr == "online_updates" for node in ast.walk(ast.parse(source))
+        ):
+            return True
+    return False
+
+
 def fingerprint(source: bytes) -> str:
     """Return a hash of a file's syntax tree. Comments, docstrings and layout don't change it."""
     return hashlib.sha256(repr(_syntax(ast.parse(source))).encode()).hexdigest()[:16]

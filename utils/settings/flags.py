@@ -11,6 +11,7 @@ from agents.parts.config import FlowConfig
 from configs.run import ALIASES, SECTIONS, SETTINGS
 from configs.tuned import TUNED
 from envs.host.errors import UserError, command, suggest
+from envs.host.progress import say
 from envs.host.values import show
 
 ACTIONS = ("help", "print_config")  # These flags print something instead of training.
@@ -26,13 +27,14 @@ def parse_flags(argv: Sequence[str], also: Sequence[str] = (), extra: Mapping[st
     which are only suggested for a mistyped one. `extra` maps further flags to accept to their types.
     """
     kinds = {name: setting.kind for name, setting in SETTINGS.items()} | dict.fromkeys(ACTIONS, bool) | dict(extra)
-    flags = {}
+    flags: dict[str, str] = {}
     words = list(argv)
     while words:
         name, value = _split_flag(words.pop(0), kinds)
         is_agent_key = name.startswith("agent.")
         if name not in kinds and not is_agent_key:
             raise UserError(f"Unknown flag --{name}. {_suggest_flag(name, also)}")
+        earlier = flags.get(name)
         if value is not None:
             flags[name] = value
         elif words and not words[0].startswith("--") and words[0] != "-h":
@@ -41,7 +43,18 @@ def parse_flags(argv: Sequence[str], also: Sequence[str] = (), extra: Mapping[st
             flags[name] = "true"
         else:
             raise UserError(f"--{name} needs a value. Write --{name}=VALUE.")
+        if name == "dataset":
+            warn_if_replaced(earlier, flags[name])
     return flags
+
+
+def warn_if_replaced(earlier: str | None, dataset: str) -> None:
+    """Tell the user that a second --dataset replaces the first, as they may have meant to use both."""
+    if earlier not in (None, dataset):
+        say(
+            f"Warning: --dataset was given again, so {earlier} is not used. To mix both: --dataset={earlier},{dataset}",
+            to_stderr=True,
+        )
 
 
 def _split_flag(word: str, kinds: Mapping[str, Any]) -> tuple[str, str | None]:

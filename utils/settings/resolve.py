@@ -12,11 +12,12 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from agents.parts.config import DiffusionConfig, FlowConfig
 from configs.domains import PAPER_DOMAINS, protocol_of, tuned_domain
 from configs.presets import PRESET_VALUES, PRESETS
 from configs.run import IDENTITY, SETTINGS
 from configs.tuned import ON_EVERY_DOMAIN, tuned_values
-from envs.data.data_source import KINDS, check_kind
+from envs.data.data_source import KINDS, check_kind, split_datasets
 from envs.data.generate import generated_path
 from envs.host.errors import UserError, suggest
 from envs.host.values import read_value, show
@@ -31,7 +32,15 @@ _DATA_SETTINGS = ("dataset", "data_dir", "generate_episodes")
 # A run departs from the paper's protocol if it changes one of these.
 _PROTOCOL = (*(name for name in IDENTITY if name not in ("env", "seed")), "online_steps", "eval_episodes")
 LARGEST_SIZE = 1_000_000  # The limit of the settings below, each of which is the length of some array.
-_SIZES = ("horizon_length", "utd_ratio", "eval_episodes", "agent.batch_size", "agent.best_of_n", "agent.flow_steps")
+_SIZES = (
+    "horizon_length",
+    "frame_stack",
+    "utd_ratio",
+    "eval_episodes",
+    "agent.batch_size",
+    "agent.best_of_n",
+    "agent.flow_steps",
+)
 
 
 def flatten(config: Mapping[str, Any]) -> Settings:
@@ -101,10 +110,12 @@ def _key_name(setting_name: str) -> str:
 
 def _make_paths_absolute(config: ConfigDict) -> None:
     """Make the config's input paths absolute, so that the run can resume from any working folder."""
-    for name in ("dataset", "pretrained", "init_from"):
-        is_dataset_kind = name == "dataset" and config[name] in KINDS
-        if config[name] and not is_dataset_kind:
-            config[name] = os.path.abspath(os.path.expanduser(config[name]))
+
+    def absolute(path: str) -> str:
+        return os.path.abspath(os.path.expanduser(path)) if path else ""
+
+    config.dataset = ",".join(name if name in KINDS else absolute(name) for name in split_datasets(config.dataset))
+    config.pretrained, config.init_from = absolute(config.pretrained), absolute(config.init_from)
 
 
 def _unusable_settings(config: ConfigDict, task: Task) -> list[str]:
@@ -236,6 +247,13 @@ def _check(config: ConfigDict, task: Task) -> None:
             "--env=none can't run episodes. Drop --online_steps and --eval_episodes, or name an environment."
         )
     check_kind(task, config.dataset)
+    dataset_count = len(split_datasets(config.dataset))
+    if config.dataset_weights and (len(config.dataset_weights) != dataset_count or dataset_count == 1):
+        raise UserError(
+            f"--dataset_weights={show(config.dataset_weights)} needs one weight for each dataset of a mixture, and "
+            f"--dataset lists {dataset_count}. Write --dataset=A,B --dataset_weights=1,3."
+        )
+    _check_chunk(config)
     if config.fresh and config.resume:
         raise UserError("--fresh starts another run, and --resume continues one. Give only one.")
     if config.video_episodes > config.eval_episodes:
@@ -243,6 +261,38 @@ def _check(config: ConfigDict, task: Task) -> None:
     ways_to_start = [name for name in ("pretrain_steps", "pretrained", "init_from") if config[name]]
     if len(ways_to_start) > 1:
         raise UserError("--pretrain_steps, --pretrained and --init_from each say how the run starts. Give only one.")
+
+
+def _check_chunk(config: ConfigDict) -> None:
+    """Raise UserError unless the agent's chunk fits in a window, and the steps to execute fit in that chunk."""
+    from utils.compute.executed_steps import require_chunk_in_window  # This imports JAX, as loading the agent has.
+
+    agent = load_agent(config.agent_name)
+    require_chunk_in_window(agent.agent_class, agent.keys(config), config.horizon_length)
+
+
+def replaced_defaults(config: ConfigDict) -> list[str]:
+    """Return a sentence on the defaults in the agent's file that tuned values replace, and one on those of a preset.
+
+    A preset replaces many shared defaults, as its name says. So only the keys that the agent itself sets are listed.
+    """
+    agent, task = load_agent(config.agent_name), parse_task(config.env)
+    preset = PRESETS[config.preset]
+    for_this_agent = PRESET_VALUES.get(config.preset, {}).get(agent.agent_class.tuned_as, {})
+    without_flags = _default_settings(agent, task, config.preset)
+    shared = {key.name: key.default for parent in (FlowConfig, DiffusionConfig) for key in fields(parent)}
+    by_tuning, by_preset = [], []
+    for key in fields(agent.config_class):
+        name, value = f"agent.{key.name}", config.agent[key.name]
+        if value == key.default or value != without_flags[name]:
+            continue
+        change = f"{key.name}={show(value)} (the file has {show(key.default)})"
+        if name not in preset or name in for_this_agent:
+            by_tuning.append(change)
+        elif key.name in agent.own_defaults or key.default != shared.get(key.name):
+            by_preset.append(change)
+    sources = {"Tuned values replace": by_tuning, f"The {config.preset} preset replaces": by_preset}
+    return [f"{source} defaults of {agent.path.name}: {', '.join(keys)}." for source, keys in sources.items() if keys]
 
 
 def departures(config: ConfigDict) -> dict[str, dict[str, Any]]:

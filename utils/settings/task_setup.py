@@ -7,7 +7,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from envs.data.data_source import KINDS, locate
+from envs.data.data_source import KINDS, locate, split_datasets
 from envs.host.errors import UserError
 from envs.host.values import show
 from envs.simulators.spaces import Spaces
@@ -34,9 +34,18 @@ def from_dataset(given: Mapping[str, Any], inherited: Mapping[str, Any] | None =
     """
     inherited = inherited or {}
     settings = {**inherited, **given}
-    if "dataset" not in settings or settings["dataset"] in KINDS:
+    if "dataset" not in settings:
         return settings
-    path = locate(settings["dataset"])
+    datasets = []
+    # An environment that an earlier dataset of a mixture records counts as given for the later ones.
+    for dataset in split_datasets(settings["dataset"]):
+        settings = _from_one_dataset(settings | {"dataset": dataset}, inherited)
+        datasets.append(settings["dataset"])
+    return settings | {"dataset": ",".join(datasets)}
+
+
+def _from_one_dataset(settings: dict[str, Any], inherited: Mapping[str, Any]) -> dict[str, Any]:
+    path = None if settings["dataset"] in KINDS else locate(settings["dataset"])
     if not path:
         return settings
     from envs.data.formats.recognise import recorded_environment
@@ -81,7 +90,8 @@ def carried_over(stored: Mapping[str, Any], record: Mapping[str, Any], given: Ma
     has_moved = not is_same_environment(source, task)
     if has_moved and source.has_simulator:
         settings.pop("env_kwargs", None)
-        if settings["dataset"] in KINDS and not (task.domain or task.is_robomimic):
+        has_kind = any(dataset in KINDS for dataset in split_datasets(settings["dataset"]))
+        if has_kind and not (task.domain or task.is_robomimic):
             settings["dataset"] = record["data"]["path"]  # This environment has no official or generated data.
     # Random actions that were asked for in a simulator were not asked for on a robot.
     if settings.get("uniform_warm_up") and (has_moved or given.get("robot")):

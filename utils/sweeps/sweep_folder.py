@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from filelock import BaseFileLock, Timeout
 
 from configs.sweeps import Flags
-from envs.data.data_source import DataSource
+from envs.data.data_source import DataSource, sources_in
 from envs.host.errors import UserError, command
 from envs.host.files import UNFINISHED, guard_folder, require_format
 from envs.host.locks import make_lease, make_lock
@@ -209,8 +209,8 @@ def sources_of(runs: list[Flags]) -> list[DataSource]:
         task = parse_task(config.env)
         if task.domain:
             task = parse_task(task.domain)  # All the tasks of a domain share its data.
-        source = DataSource(task, config.dataset, Path(config.data_dir).expanduser(), config.generate_episodes)
-        sources[repr(source)] = source
+        for source in sources_in(task, config.dataset, Path(config.data_dir).expanduser(), config.generate_episodes):
+            sources[repr(source)] = source
     return [sources[name] for name in sorted(sources)]
 
 

@@ -1,16 +1,22 @@
-"""The offline dataset on the device: one file, or a folder of shards that are used one after another."""
+"""The offline data on the device: one dataset or a mixture. A dataset is a file, or shards that are used in turn."""
 
+import math
 import time
+from collections.abc import Sequence
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from envs.data.dataset_file import describe_reading, open_files, warnings_of
+from envs.data.data_source import joint_checksum
+from envs.data.dataset_file import DatasetFile, describe_reading, warnings_of
 from envs.data.datasets import Dataset
 from envs.data.file_watch import FileWatch
+from envs.data.mixture import joined, open_mixture, require_room_for_all
 from envs.host.background import StopRequest, in_background
+from envs.host.machine import usable_memory
 from envs.host.progress import say
 from envs.simulators.environment import Environment
 from envs.simulators.task import Task
@@ -19,8 +25,10 @@ from utils.compute.replay_buffer import ReplayBuffer, move_to_device
 
 
 class OfflineData:
-    """Loads a run's dataset when it is needed. Building this object reads only the files' headers.
+    """Loads a run's data when it is needed. Building this object reads only the files' headers.
 
+    `paths` are the files of a dataset. `others` has the files of each dataset to mix with it, and `weights` gives all
+    their shares of a batch. Shard i of a mixture joins shard i of each dataset, and a dataset with fewer starts again.
     At most two shards are ever in memory: the one in use, and the next.
     """
 
@@ -33,67 +41,113 @@ class OfflineData:
         horizon: int,
         interval: int,
         task: Task | None = None,
+        others: Sequence[list[Path]] = (),
+        weights: Sequence[float] = (),
     ) -> None:
-        self._watch = FileWatch(paths)
-        self._files = open_files(paths, env, proportion, task)
+        self._watches = [FileWatch(dataset) for dataset in (paths, *others)]
+        self._datasets = open_mixture([paths, *others], env, proportion, task)
+        self._files = [file for files in self._datasets for file in files]
         self._env, self._sparse, self._horizon = env, sparse, horizon
+        self._is_mixed = bool(others)
         self.spaces = self._files[0].spaces
+        self._shard_count = math.lcm(*map(len, self._datasets))
         # The run spends this many steps on each shard. With 0, it stays on the first.
-        self.interval = interval if len(paths) > 1 else 0
-        free_bytes = free_device_memory()
-        if free_bytes is not None:
-            for file in self._files:
-                file.require_room(free_bytes, "the GPU", copies=2 if self.interval else 1)
+        self.interval = interval if self._shard_count > 1 else 0
+        self._require_room()
+        capacities = [np.array([file.capacity for file in files]) for files in self._datasets]
         # Every shard is padded to the length of the longest, so that one compiled step serves them all.
-        rows, transitions = zip(*(file.capacity for file in self._files), strict=True)
-        self._capacity = (max(rows), max(transitions)) if self.interval else None
+        rows, transitions = sum(capacity.max(axis=0) for capacity in capacities).tolist()  # type: ignore[union-attr]
+        self._capacity = (rows, transitions) if self.interval else None
+        if self._is_mixed and self.interval and not weights:
+            # Only one shard of a dataset is in memory, but its transitions must be as likely as those of all shards.
+            weights = [capacity[:, 1].sum() for capacity in capacities]
+        self._shares = np.divide(weights, sum(weights)) if self._is_mixed and weights else None
         self._loads: dict[int, Future[ReplayBuffer]] = {}
         self._shard_in_use = 0
+        self._mixture_lines: list[str] = []
         self._warned_of: set[str] = set()  # The names of the checks whose warnings the user has seen.
         self.seconds_waited = 0.0
 
+    def _require_room(self) -> None:
+        free_bytes, copies = free_device_memory(), 2 if self.interval else 1
+        if free_bytes is not None:
+            for file in self._files:
+                file.require_room(free_bytes, "the GPU", copies)
+        if self._is_mixed:
+            require_room_for_all(self._datasets, usable_memory(), "this job's memory")
+            if free_bytes is not None:
+                require_room_for_all(self._datasets, free_bytes, "the GPU", copies)
+
     def describe(self) -> dict[str, Any]:
         """Return what config.json records about the data."""
-        first = self._files[0]
         generated = [file.generated for file in self._files if file.generated]
-        return {
-            "path": str(first.path if len(self._files) == 1 else first.path.parent),
-            "checksum": self._watch.checksum(),
-            "shards": len(self._files),
+        keys = [file.keys for file in self._files if file.keys]
+        mixture = {"mixture": [str(_location(files)) for files in self._datasets]} if self._is_mixed else {}
+        return mixture | {
+            "path": ",".join(str(_location(files)) for files in self._datasets),
+            "checksum": joint_checksum([watch.checksum() for watch in self._watches]),
+            "shards": self._shard_count,
             "generated": generated[0] if generated else None,
-            "rewards": first.reward_source,
+            "rewards": ",".join(files[0].reward_source for files in self._datasets),
             "observation_dim": self.spaces.observation_dim,
             "action_low": self.spaces.action_low,
             "action_high": self.spaces.action_high,
             "action_limits": self.spaces.action_limits,
-            "observation_keys": first.keys or (self._env.observation_keys if self._env else ()),
+            "observation_keys": keys[0] if keys else (self._env.observation_keys if self._env else ()),
             "env_kwargs": self._env.task.setup.env_kwargs if self._env else "",
         }
 
     def open(self, statistics: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """Load the first file. Return its counts and, if asked, the mean and std of its observations."""
-        data = self._read(0)
+        """Load the first shard. Return its counts and, if asked, the mean and std of its observations."""
+        parts = self._read(0)
+        if self._is_mixed:
+            self._mixture_lines = self._describe_mixture(parts)
+        sizes = [len(part) for part in parts]
+        data = joined(parts)
         counts = data.summary()
         standardiser = data.statistics() if statistics else {}
         self._loads[0] = Future()
-        self._loads[0].set_result(move_to_device(data, self._capacity, consume=True))
+        self._loads[0].set_result(self._to_device(data, sizes))
         return counts, standardiser
 
-    def _read(self, index: int) -> Dataset:
-        file = self._files[index]
-        try:
-            return file.load_for_training(self._sparse, self._horizon)
-        finally:
-            # If the file has changed, that is the cause of any error that reading it raised.
-            self._watch.require_unchanged(file.path)
+    def _files_of(self, shard: int) -> list[tuple[DatasetFile, FileWatch]]:
+        """Return each dataset's file for this shard, with the watch on that dataset."""
+        return [(files[shard % len(files)], watch) for files, watch in zip(self._datasets, self._watches, strict=True)]
+
+    def _read(self, shard: int) -> list[Dataset]:
+        parts = []
+        for file, watch in self._files_of(shard):
+            try:
+                parts.append(file.load_for_training(self._sparse, self._horizon))
+            finally:
+                # If the file has changed, that is the cause of any error that reading it raised.
+                watch.require_unchanged(file.path)
+        return parts
+
+    def _to_device(self, data: Dataset, sizes: list[int]) -> ReplayBuffer:
+        buffer = move_to_device(data, self._capacity, consume=True)
+        if not self._is_mixed:
+            return buffer
+        shares = None if self._shares is None else jnp.asarray(self._shares, jnp.float32)
+        return buffer._replace(ends=jnp.asarray(np.cumsum(sizes), jnp.int32), shares=shares)
+
+    def _describe_mixture(self, parts: list[Dataset]) -> list[str]:
+        """Return a line for each dataset. The ranges of the rewards let the user see if their scales differ."""
+        sizes = [len(part) for part in parts]
+        shares = np.divide(sizes, sum(sizes)) if self._shares is None else self._shares
+        return [
+            f"  {100 * share:.3g}% of a batch is from {_location(files)}: {len(part):,} transitions, rewards from "
+            f"{part.rewards.min():.3g} to {part.rewards.max():.3g}. {describe_reading(files[0].reading)}"
+            for files, part, share in zip(self._datasets, parts, shares, strict=True)
+        ]
 
     def reading_notes(self) -> list[str]:
-        """Return lines that tell the user how the first file was read, with any warnings. Call `open` first."""
-        return [describe_reading(self._files[0].reading), *self._new_warnings()]
+        """Return lines that tell the user how the first shard was read, with any warnings. Call `open` first."""
+        return [*(self._mixture_lines or [describe_reading(self._files[0].reading)]), *self._new_warnings()]
 
     def _new_warnings(self) -> list[str]:
-        """Return the warnings about the files loaded so far. Each kind is given once, however many shards have it."""
-        warnings = warnings_of(self._files)
+        """Return the warnings about the files loaded so far. Each kind is given once, however many files have it."""
+        warnings = warnings_of(self._files, self._is_mixed)
         new = [warning for name, warning in warnings.items() if name not in self._warned_of]
         self._warned_of |= warnings.keys()
         return new
@@ -103,12 +157,16 @@ class OfflineData:
         if not self.interval:
             return 0
         finished_intervals = (step - 1) // self.interval
-        return finished_intervals % len(self._files)
+        return finished_intervals % self._shard_count
+
+    def starts_shard(self, step: int) -> bool:
+        """Return whether this step trains on another shard than the step before it."""
+        return self.shard_at(step) != self.shard_at(step - 1)
 
     def buffer_at(self, step: int, stop: StopRequest) -> ReplayBuffer:
         """Return the data for that step's updates, and start loading the next shard in the background.
 
-        Raise `UserError` if the step's file has changed since the run began.
+        Raise `UserError` if one of the step's files has changed since the run began.
         """
         started = time.perf_counter()
         current, following = self.shard_at(step), self.shard_at(step + self.interval)
@@ -118,13 +176,25 @@ class OfflineData:
             self._shard_in_use = current
             for warning in self._new_warnings():
                 say(warning)
-        self._watch.check_now_and_then(self._files[current].path)
+        for file, watch in self._files_of(current):
+            watch.check_now_and_then(file.path)
         self._load(following)
         self.seconds_waited += time.perf_counter() - started
         return buffer
 
-    def _load(self, index: int) -> Future[ReplayBuffer]:
+    def _load(self, shard: int) -> Future[ReplayBuffer]:
         """Return the future of a shard on the device, and start loading the shard if that has not begun."""
-        if index not in self._loads:
-            self._loads[index] = in_background(lambda: move_to_device(self._read(index), self._capacity, consume=True))
-        return self._loads[index]
+
+        def load() -> ReplayBuffer:
+            parts = self._read(shard)
+            sizes = [len(part) for part in parts]
+            return self._to_device(joined(parts), sizes)
+
+        if shard not in self._loads:
+            self._loads[shard] = in_background(load)
+        return self._loads[shard]
+
+
+def _location(files: list[DatasetFile]) -> Path:
+    """Return a dataset's file, or the folder of its shards."""
+    return files[0].path if len(files) == 1 else files[0].path.parent

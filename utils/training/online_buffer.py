@@ -9,6 +9,7 @@ from agents.parts.types import Shapes
 from envs.data.datasets import Dataset
 from envs.host.progress import say
 from envs.simulators.environment import MOST_STEPS, Environment, OverriddenStep
+from envs.simulators.frame_stack import stack_latest
 from envs.simulators.robot import Robot
 from envs.simulators.seeds import episode_seed
 from envs.simulators.spaces import Spaces
@@ -30,8 +31,8 @@ class OnlineBuffer:
     def __init__(self, env: Environment | Robot | None, shapes: Shapes, seed: int) -> None:
         self._env, self._shapes, self._seed = env, shapes, seed
         self._task = getattr(env, "task", Task(NO_ENVIRONMENT))
-        self._spaces = getattr(env, "spaces", Spaces.unit(shapes.observation_dim, shapes.action_dim))
-        bytes_per_row = 4 * (shapes.observation_dim + shapes.action_dim + 4)
+        self._spaces = getattr(env, "spaces", Spaces.unit(shapes.frame_dim, shapes.action_dim))
+        bytes_per_row = 4 * (shapes.frame_dim + shapes.action_dim + 4)
         rows = min(FIRST_ROWS, FIRST_BYTES // bytes_per_row)
         self._data = empty_dataset(shapes, rows, rows)
         self.size = 0  # the number of transitions
@@ -58,11 +59,12 @@ class OnlineBuffer:
         return self._needs_reset
 
     def observe(self) -> np.ndarray:
-        """Return the current observation. If the last episode has ended, this starts the next."""
+        """Return the current observation, as a stack of frames. If the last episode has ended, this starts the next."""
         if self._needs_reset:
             self._data.observations[self._row] = self._reset()
             self._needs_reset = False
-        return self._data.observations[self._row]
+        first_row = self._episode_start + self._episodes
+        return stack_latest(self._data.observations[first_row : self._row + 1], self._shapes.frame_stack)
 
     def start_chunk(self, actions: np.ndarray) -> None:
         """Take these actions in the next calls of `step`."""

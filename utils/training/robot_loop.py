@@ -113,11 +113,12 @@ class RobotLoop(TrainingLoop):
     def _rehearse(self) -> None:
         """Run every compiled program once, on a copy of the agent and a made-up transition."""
         observation = np.zeros(self.agent.shapes.observation_dim, np.float32)
+        frame = observation[: self.agent.shapes.frame_dim]
         action = np.zeros(self.agent.shapes.action_dim, np.float32)
         row, zero, is_last = np.array(0, np.int32), np.array(0, np.float32), np.array(True)
         copy = Learner(snapshot(self.agent), self.learner.offline, self._online_buffer.copy_to_device())
         self._evaluator.compile(self.agent)
-        copy.learn_from(Transition(observation, observation, row, action, zero, zero, is_last), updates=1)
+        copy.learn_from(Transition(frame, frame, row, action, zero, zero, is_last), updates=1)
         copy.diagnostics()
         with contextlib.suppress(Diverged):  # Only the real agent can end the run.
             copy.choose_actions(observation, uniformly=False)

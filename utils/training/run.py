@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from agents.parts.types import Shapes
-from envs.data.data_source import DataSource
+from envs.data.data_source import DataSource, folder_notes, sources_in
 from envs.data.formats.recognise import recorded_environment
-from envs.data.robomimic_files import fitted_to
+from envs.data.robomimic_files import fitted_to_mixture
 from envs.host.background import StopRequest, in_background
 from envs.host.command_exit import EXIT_CODES, CommandExit, Diverged, Failed, Stopped, run_command
 from envs.host.files import DISK_FULL
@@ -41,6 +41,7 @@ from utils.training.training_loop import LoopSettings, TrainingLoop
 
 class DataSettings(Protocol):
     dataset: str
+    dataset_weights: tuple[float, ...]
     data_dir: str
     generate_episodes: int
     dataset_proportion: float
@@ -70,6 +71,7 @@ class RunSettings(LoopSettings, StartSettings, LoggerSettings, EnvironmentSettin
     """The settings that `Run` and the parts that it builds read."""
 
     task: int | None
+    frame_stack: int
     standardize_observations: bool
     save_minutes: float
     keep: str
@@ -95,6 +97,11 @@ def data_source(config: DataSettings, task: Task) -> DataSource:
     return DataSource(task, config.dataset, Path(config.data_dir).expanduser(), config.generate_episodes)
 
 
+def data_sources(config: DataSettings, task: Task) -> list[DataSource]:
+    """Return the source of each dataset that the run mixes, or of its one dataset."""
+    return sources_in(task, config.dataset, Path(config.data_dir).expanduser(), config.generate_episodes)
+
+
 def open_environment(config: EnvironmentSettings, task: Task, rerun: str) -> Environment | None:
     """Build the task's environment, if it has one. It gets no action yet."""
     if not task.has_simulator:
@@ -103,7 +110,7 @@ def open_environment(config: EnvironmentSettings, task: Task, rerun: str) -> Env
         from envs.simulators.robomimic import installed_robosuite
 
         installed_robosuite()  # A missing package is reported before any data is downloaded.
-        task = fitted_to(task, data_source(config, task).files(rerun)[0])
+        task = fitted_to_mixture(task, [source.files(rerun)[0] for source in data_sources(config, task)])
     env = Environment(task, config.sparse)
     config.robot = env.task.setup.robot  # An environment that calls itself a robot is recorded as one.
     for note in (clipping_note(task, env.spaces), _robot_note(config)):
@@ -130,14 +137,18 @@ def try_if_needed(config: EnvironmentSettings, env: Environment | None) -> None:
 
 def find_data(config: DataSettings, task: Task, env: Environment | None, rerun: str) -> OfflineData:
     """Find, download or generate the dataset. `rerun` is the user's command, which error messages quote."""
-    source = data_source(config, task)
     proportion, interval = config.dataset_proportion, config.dataset_replace_interval
-    paths = source.files(rerun)
-    # This comes before the data's checks, as a missing wrapper may be why one of them refuses the data.
-    warning = wrapper_warning(env, paths[0]) if env else ""
-    if warning:
-        say(warning)
-    return OfflineData(paths, env, proportion, config.sparse, config.horizon_length, interval, task)
+    datasets = []
+    for source in data_sources(config, task):
+        paths = source.files(rerun)
+        datasets.append(paths)
+        # This comes before the data's checks, as a missing wrapper may be why one of them refuses the data.
+        warning = wrapper_warning(env, paths[0]) if env else ""
+        for note in filter(None, [warning, *folder_notes(paths, source, interval)]):
+            say(note)
+    first, *others = datasets
+    horizon, weights = config.horizon_length, config.dataset_weights
+    return OfflineData(first, env, proportion, config.sparse, horizon, interval, task, others, weights)
 
 
 def wrapper_warning(env: Environment, path: Path) -> str:
@@ -151,7 +162,10 @@ class Run:
 
     def __init__(self, config: RunSettings, file: AgentFile, data: OfflineData, folder: RunFolder) -> None:
         self._config, self._file, self._data, self._folder = config, file, data, folder
-        self._shapes = Shapes(data.spaces.observation_dim, data.spaces.action_dim, config.horizon_length)
+        spaces = data.spaces
+        self._shapes = Shapes.of_frames(
+            spaces.observation_dim, spaces.action_dim, config.horizon_length, config.frame_stack
+        )
         self._logger = RunLogger(folder, config)
         self._saver = CheckpointSaver(folder, config.offline_steps, config.save_minutes)
         self._evaluator: Evaluator | None = None
@@ -159,6 +173,13 @@ class Run:
         warning = physics_warning(mujoco_versions(folder.record)) if config.task else ""
         if warning:
             say(warning)
+
+    def finished_note(self) -> str:
+        """Return what to tell a user who runs the command of a finished run again."""
+        remedy = "To go further, raise --online_steps."
+        if "online_steps" in self._folder.record["identity"]:
+            remedy = "Its agent reads the online phase's length. To go further, raise --online_steps and add --resume."
+        return f"This run is finished. {self._folder.other_code_note() or remedy}"
 
     def is_finished(self) -> bool:
         """Return whether no training is left. A diverged run ends the command, unless --resume is given."""
@@ -180,6 +201,9 @@ class Run:
         self._evaluator = _make_evaluator(config, env, stop)
         counts, standardiser = self._data.open(statistics=config.standardize_observations)
         say("\n".join([describe_data(self._folder.data, counts, task), *self._data.reading_notes()]))
+        if self._data.interval and self._file.agent_class.overrides("window_weights"):
+            say("Warning: the agent's weights of offline windows start again at 1 with each shard.")
+        standardiser = {name: np.tile(values, config.frame_stack) for name, values in standardiser.items()}
         factory = AgentFactory(config, self._file, self._shapes, standardiser)
         robot = Robot(env, stop.check) if env and env.task.setup.robot else None
         online_buffer = OnlineBuffer((robot or env) if config.online_steps else None, self._shapes, config.seed)

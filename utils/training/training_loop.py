@@ -15,7 +15,7 @@ from utils.runs.run_logger import RunLogger
 from utils.runs.schedule import Phase, Schedule, ScheduleSettings
 from utils.storage.checkpoints import PRETRAINED, Checkpoint, write_checkpoint
 from utils.training.background_evaluator import BackgroundEvaluator
-from utils.training.checkpoint_layout import make_checkpoint, restore_agents
+from utils.training.checkpoint_layout import make_checkpoint, restore_agents, restore_weights
 from utils.training.offline_data import OfflineData
 from utils.training.online_buffer import OnlineBuffer
 
@@ -73,6 +73,8 @@ class TrainingLoop:
             to_evaluate = (step, agent) if self._factory.continues_another_run else None
         offline = self._data.buffer_at(step + 1, self._stop)
         self._use(Learner(agent, offline, self._online_buffer.copy_to_device(), step))
+        if self.learner.weights and (earlier := checkpoint or self._factory.checkpoint_to_continue()):
+            self.learner.weights = restore_weights(earlier, self.learner.weights)
         self._logger.open(step, checkpoint)
         if to_evaluate:
             self._evaluator.start(*to_evaluate)
@@ -153,6 +155,8 @@ class TrainingLoop:
             self._stop.check()
             self._evaluator.collect(self._stop, wait=evaluates_next)  # Only one evaluation runs at a time.
             self.learner.offline = self._data.buffer_at(self.step + 1, self._stop)
+            if self._data.starts_shard(self.step + 1):
+                self.learner.forget_offline_weights()
             if self._needs_compiling:
                 compiling = self.learner.compile_step()
                 self.learner.compile_diagnostics()

@@ -26,6 +26,13 @@ def _is_robomimic(file: h5py.File) -> bool:
     return isinstance(file.get("data"), h5py.Group) and "observations" not in file
 
 
+def is_robomimic_file(path: Path) -> bool:
+    if path.is_dir() or not is_hdf5(path):
+        return False
+    with _adding_path_to_errors(path), open_hdf5(path) as file:
+        return _is_robomimic(file)
+
+
 def _is_minari(file: h5py.File) -> bool:
     return bool(numbered(file, "episode_"))
 

@@ -94,7 +94,7 @@ def test_the_loop_gives_each_batch_update_and_diagnosis_its_own_key():
 
     def two_steps(agent, offline, online):
         for _ in range(2):
-            agent, _ = training_step(agent, offline, online)
+            agent, _, _ = training_step(agent, offline, online)
             diagnose(agent, offline, online)
 
     assert find_reused_key(two_steps, contract._agent, contract._offline, contract._online) is None

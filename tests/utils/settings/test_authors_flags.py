@@ -80,7 +80,8 @@ def test_what_would_change_the_meaning_is_refused_by_name(file, more, words):
 
 def test_the_run_says_what_was_translated_and_our_own_commands_say_nothing():
     result = run(sys.executable, "main.py", ENV, "--agent=agents/dcgql.py", "--noauto_cleanup", "--print_config")
-    assert json.loads(result.stdout)["agent_name"] == "qsm" and len(result.stderr.splitlines()) == 1
+    assert json.loads(result.stdout)["agent_name"] == "qsm"
+    assert [line.split()[0] for line in result.stderr.splitlines()] == ["Translated", "Tuned"]
     assert "actor_loss_type=qsm is --agent=qsm; auto_cleanup is --keep=all" in result.stderr
     assert read_command([ENV, "--agent=agents/qam.py", "--agent.inv_temp=2"])[1] == ""
 

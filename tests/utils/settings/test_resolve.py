@@ -177,6 +177,7 @@ def test_an_agents_code_is_its_imports_as_syntax():
 def test_a_whole_config_fits_each_typed_view(view):
     config = config_of(ENV)
     for name, kind in typing.get_type_hints(view).items():
+        kind = tuple if typing.get_origin(kind) is tuple else kind
         assert isinstance(config[name], ConfigDict if name == "agent" else kind), name
 
 
