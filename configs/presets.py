@@ -84,6 +84,7 @@ _PENDULUM_KEYS: dict[str, dict[str, float]] = {
     "qflow": {"guidance_lambda": 0.1},
     "qgf": {"guidance_weight": 10},
     "iql": {"inv_temp": 20, "kappa": 0.7, "batch_size": 256},
+    "qpilots": {"guidance": 5},
 }
 
 
@@ -111,3 +112,5 @@ PRESET_VALUES: dict[str, dict[str, dict[str, Any]]] = {
 # RLPD has no offline phase and FAWAC only reweights the data, so both need more steps.
 PRESET_VALUES["pendulum"]["rlpd"] = {"online_steps": 8000}
 PRESET_VALUES["pendulum"]["fawac"]["offline_steps"] = 24_000
+# DQC's policy then has one action, and its long critic has five.
+PRESET_VALUES["pendulum"]["dqc"] = {"horizon_length": 5}

@@ -61,7 +61,7 @@ REDUCTIONS: dict[str, tuple[str, str, tuple[float, ...]]] = {
     "qam_fql": ("qam", "agent.fql_alpha", (0, inf)),
 }
 
-LATER_AGENTS = ("trqam", "sqam", "rql", "qc", "qflow", "qgf", "iql")
+LATER_AGENTS = ("trqam", "sqam", "rql", "qc", "qflow", "qgf", "iql", "qpilots", "dqc")
 _RQL_ALPHAS = (0.1, 0.1, 0.3, 0.3, 3, 1, 1, 10, 1, 1)
 _RQL_KAPPAS = (0.5, 0.5, 0.5, 0.5, 0.7, 0.7, 0.9, 0.9, 0.9, 0.7)
 # The later agents' values on the domains for which their authors' repositories give any. Elsewhere they are untuned.
@@ -107,6 +107,7 @@ GRIDS: dict[str, dict[str, tuple[float, ...]]] = {
 BOLDNESS_KEYS = {
     "guidance_coef": "higher",
     "guidance_weight": "higher",
+    "guidance": "higher",
     "guidance_lambda": "lower",
     "inv_temp": "higher",
     "kl_budget": "higher",
@@ -116,6 +117,7 @@ BOLDNESS_KEYS = {
     "alpha_actor": "lower",
     "bc_alpha": "lower",
     "kappa": "higher",
+    "kappa_b": "higher",
     "best_of_n": "higher",
 }
 

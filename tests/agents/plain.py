@@ -73,11 +73,16 @@ class Plain:
         self.name, self.c, self.H, self.live, self.fixed, self.targets = name, config, horizon, live, fixed, targets
         self.state, (self.s, self.a, self.R, self.next_s, self.m, self.w) = state, batch
         self.T = getattr(config, "flow_steps", None) or getattr(config, "diffusion_steps", 1)
+        self.window = self.a
+        if name == "dqc":
+            self.a = self.a[:, : self.a.shape[1] // horizon * (config.policy_chunk or 1)]
         self.z = normal(*self.a.shape)
 
     def terms(self):
         if self.name == "rql":
             return self.rql()
+        if self.name == "dqc":
+            return self.dqc()
         own = getattr(self, self.name.removesuffix("_mse").removesuffix("_linex"))()
         return {"critic": (self.w * (self.q(self.live, self.s, self.a) - self.td_target()) ** 2).mean()} | own
 
@@ -352,6 +357,32 @@ class Plain:
         policy = -(self.w * np.minimum(np.exp(self.c.inv_temp * advantage), 100) * log_p).mean()
         return {"value": self.expectile(), "policy": policy}
 
+    qpilots = qc
+
+    def piloted(self, s, x):
+        flow = self.fixed["behaviour"]
+        for t in np.arange(self.T) / self.T:
+            v = mlp(flow, s, x, t)
+            if t > 0:
+                g = derivative(
+                    lambda x, t=t: self.low(self.q(self.fixed, s, clip(x + (1 - t) * mlp(flow, s, x, t)))), x
+                )
+                size_of_v, size_of_g = (np.sqrt((u**2).sum(1, keepdims=True)) for u in (v, g))
+                v = v + self.c.guidance * size_of_v * g / (size_of_g + 1e-8)
+            x = x + v / self.T
+        return clip(x)
+
+    def dqc(self):
+        y = self.R + self.c.discount**self.H * self.m * value(self.fixed["value"], self.next_s)
+        e = members(self.fixed["long_critic"], self.s, self.window) - self.q(self.live, self.s, self.a)
+        d = self.low(self.q(self.targets, self.s, self.a)) - value(self.live["value"], self.s)
+        return {
+            "long_critic": (self.w * (members(self.live["long_critic"], self.s, self.window) - y) ** 2).mean(),
+            "critic": (self.w * np.abs(self.c.kappa_d - (e < 0)) * e**2).mean(),
+            "value": (self.w * d * (self.c.kappa_b - (d < 0))).mean(),
+            "behaviour": self.fm("behaviour"),
+        }
+
     def steered(self, s, x):
         for t in np.arange(self.T) / self.T:
             v = mlp(self.fixed["behaviour"], s, x, t)
@@ -364,6 +395,10 @@ class Plain:
     def act(self, s, p):
         if self.name == "ifql":
             return self.best(s, "behaviour", self.c.num_samples, np.min)
+        if self.name == "dqc":
+            return self.best(s, "behaviour", self.c.best_of_n, lambda qs, _: self.low(qs))
+        if self.name == "qpilots":
+            return self.piloted(s, self.z)
         if self.name == "qgf":
             n = self.c.best_of_n
             draws = np.array([self.steered(s, z) for z in (normal(n, *self.a.shape) if n > 1 else [self.z])])

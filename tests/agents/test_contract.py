@@ -15,7 +15,7 @@ from utils.settings.agent_file import load_agent
 PARAMETERS = {
     9_226_271: ["rebrac"],
     9_237_045: ["rlpd"],
-    9_237_535: ["fbrac", "qc"],
+    9_237_535: ["fbrac", "qc", "qpilots"],
     9_242_655: ["cgql", "cgql_mse", "cgql_linex", "rql"],
     10_054_688: ["iql"],
     10_065_952: ["fawac", "ifql", "qgf"],
@@ -26,6 +26,7 @@ PARAMETERS = {
     10_928_713: ["qam_fql"],
     10_939_487: ["qam_edit"],
     17_634_345: ["qflow"],
+    18_457_642: ["dqc"],  # IFQL and a second ensemble
     18_474_580: ["dsrl"],
 }
 

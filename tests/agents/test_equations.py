@@ -36,6 +36,9 @@ KEYS = {
     "kappa": 0.85,
     "guidance_lambda": 1.9,
     "guidance_weight": 0.55,
+    "guidance": 0.65,
+    "kappa_d": 0.75,
+    "kappa_b": 0.95,
 }
 
 
@@ -65,7 +68,7 @@ def build(name, **keys):
         np.arange(BATCH) % 3 > 0,
         np.arange(BATCH) % 4 > 0,
     )
-    return agent, jax.tree.map(np.float32, batch), direction
+    return agent, jax.tree.map(np.float32, batch._replace(window_actions=batch.actions)), direction
 
 
 def plain_version(name, agent, batch, direction, distance=0.0):
@@ -75,6 +78,8 @@ def plain_version(name, agent, batch, direction, distance=0.0):
 
 
 def evaluate(agent, batch, direction):
+    batch = batch._replace(actions=agent.shapes.own_part(batch.actions))
+
     def both(agent):
         loss, slopes = jax.jvp(lambda params: agent.loss(params, batch, agent.key), [agent.params], [direction])
         return loss, slopes.terms, agent.choose(agent.params, batch.observations, agent.key)
@@ -84,7 +89,7 @@ def evaluate(agent, batch, direction):
 
 VARIANTS = [("qam", {"inv_temp": 0.0}), ("qam", {"best_of_n": 3, "actor_layer_norm": True}), ("qam", {"num_qs": 1})]
 VARIANTS += [(name, {"sde": "exact"}) for name in ("qam", "qam_fql", "qam_edit", "trqam")]
-VARIANTS += [("qflow", {"time_frequencies": 3}), ("qgf", {"best_of_n": 3})]
+VARIANTS += [("qflow", {"time_frequencies": 3}), ("qgf", {"best_of_n": 3}), ("dqc", {"policy_chunk": 2})]
 
 
 @pytest.mark.parametrize(("name", "keys"), [(name, {}) for name in ALL_AGENTS] + VARIANTS, ids=str)
@@ -170,7 +175,19 @@ def test_diagnostics_describe_the_critic():
     assert jax.device_get(found) == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.parametrize("name", ALL_AGENTS)
+@pytest.mark.parametrize("size", [1e-3, 1e3])
+@pytest.mark.parametrize("guidance", [0.0, 0.3])
+def test_qpilots_follows_only_the_direction_of_the_gradient(size, guidance, monkeypatch):
+    agent, c, g = build("qpilots", guidance=guidance)[0], np.array([0.1, -0.2, 0.0, 0.2]), np.array([3.0, 0, -4, 0])
+    z = np.random.default_rng(0).uniform(-0.4, 0.4, (BATCH, 4))
+    monkeypatch.setattr(type(agent), "noise", lambda *_: jnp.float32(z))
+    monkeypatch.setattr(type(agent), "behaviour", lambda *_: lambda s, x, t: c + 0 * x)
+    monkeypatch.setattr(type(agent), "critic", lambda *_: lambda s, a: (size * a @ g)[None])
+    found = agent.act(agent.params, np.zeros((BATCH, 3)), agent.key)
+    np.testing.assert_allclose(found, z + c + guidance * 0.3 * (3 / 4) * g / 5, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", [name for name in ALL_AGENTS if name != "dqc"])  # which has policy_chunk instead
 def test_single_actions_keep_the_h_step_return(name):
     """So it is the same agent as at H = 1 with the discount γ^H."""
     agent, batch, _ = build(name, action_chunking=False)

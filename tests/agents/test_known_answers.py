@@ -28,6 +28,7 @@ GREEDY = {
     "dsrl": {"noise_scale": 1.0},
     "rql": {"alpha": 0.1},
     "qgf": {"guidance_weight": 1.0},
+    "qpilots": {"guidance": 1.0},
 }
 TIGHT = {
     "qam": {"inv_temp": 0.01},
@@ -48,6 +49,8 @@ TIGHT = {
     "qc": {"best_of_n": 1},
     "qflow": {"guidance_lambda": np.inf},
     "qgf": {"guidance_weight": 0.0},
+    "qpilots": {"guidance": 0.0},
+    "dqc": {"best_of_n": 1},
 }
 FAST = {"sde": "exact", "flow_steps": 5, "compute_dtype": "bfloat16"}
 
@@ -159,6 +162,42 @@ def test_rqls_value_is_the_rewards_expectile():
     trained = learner("rql", bandit(np.zeros((2000, 1)), np.arange(2000) % 2), kappa=0.8, lr=3e-4, alpha=100.0)
     trained.train(3000)
     assert trained.agent.predict_value(np.zeros((1, 1)), np.zeros((1, 1))).item() == pytest.approx(0.8, abs=0.05)
+
+
+# Where the observation is 0, LayerNorm hides the size of an action from a new critic, which then learns it slowly.
+PLAIN_CRITIC = {"lr": 1e-3, "batch_size": 256, "value_layer_norm": False}
+
+
+def two_step_bandit():
+    """Each episode is two actions from one state. It earns 1 if the second is positive, as half are."""
+    actions = np.random.default_rng(0).uniform(-0.9, 0.9, (2000, 2))
+    actions[:, 1] = np.tile([-0.9, 0.9], 1000)
+    is_second = np.tile([False, True], 2000)
+    data = bandit(actions.reshape(-1, 1), is_second & (actions.ravel() > 0))
+    data.masks, data.terminals = np.float32(~is_second), is_second
+    return data
+
+
+@pytest.mark.parametrize(
+    ("keys", "actions", "expected"),
+    [
+        ({"policy_chunk": 1}, [[-0.5], [0.5]], [0.8, 0.8]),  # the expectile of L over the second action
+        pytest.param({"policy_chunk": 2, "kappa_d": 0.5}, [[0, -0.9], [0, 0.9]], [0, 1], marks=pytest.mark.ci),  # L
+    ],
+)
+def test_dqcs_short_critic_is_an_expectile_of_the_long_one(keys, actions, expected):
+    trained = learner("dqc", two_step_bandit(), horizon=2, discount=1.0, **PLAIN_CRITIC, **keys)
+    trained.train(1000)
+    np.testing.assert_allclose(trained.agent.predict_value(np.zeros((2, 1)), np.float32(actions)), expected, atol=0.05)
+
+
+@pytest.mark.ci
+def test_dqcs_value_is_a_quantile_of_q():
+    actions = np.random.default_rng(0).uniform(-1, 1, (5000, 1))
+    trained = learner("dqc", bandit(actions, (actions[:, 0] + 1) / 2), kappa_d=0.5, **PLAIN_CRITIC)
+    trained.train(1500)
+    # The expectile at 0.93 would be 0.78.
+    assert trained.agent.value(trained.agent.params)(np.zeros(1)).item() == pytest.approx(0.93, abs=0.04)
 
 
 @pytest.mark.slow

@@ -42,7 +42,7 @@ def test_the_main_study(tmp_path, capsys):
 
 def test_the_other_studies_have_the_papers_sizes():
     # The grids of the paper's tuning table have 192 points in all.
-    sizes = {"tuning": 192 * 10 * 2 * 4, "sensitivity": 10 * 10 * 12, "quality": 7 * 6 * 5 * 12, "later": 4200}
+    sizes = {"tuning": 192 * 10 * 2 * 4, "sensitivity": 10 * 10 * 12, "quality": 7 * 6 * 5 * 12, "later": 9 * 50 * 12}
     plans = {name: make_plan(load_study(name), {}).runs for name in sizes}
     assert {name: len(runs) for name, runs in plans.items()} == sizes
     temperatures = {run.get("agent.inv_temp") for run in plans["sensitivity"] if "cube-triple" in run["env"]}
