@@ -1,7 +1,5 @@
 """Each example is one file, keeps the contract, and finds an answer that is known."""
 
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +17,7 @@ from utils.compute.learner import draw_batch
 from utils.compute.replay_buffer import move_to_device
 from utils.settings.agent_file import AgentFile, load_agent
 
-EXAMPLES = ("cal_ql", "annealed", "reward_model", "hl_gauss")
+EXAMPLES = ("cal_ql", "annealed", "reward_model", "hl_gauss", "residual", "resets", "prioritised")
 SMALL = {"batch_size": 64, "lr": 3e-3, "actor_hidden_dims": (16,), "value_hidden_dims": (32, 32)}
 BINS = {"q_min": -6.0, "q_max": 2.0}
 
@@ -34,7 +32,7 @@ def test_it_keeps_the_contract(name):
         check()
 
 
-@pytest.mark.parametrize("name", ["cal_ql", "hl_gauss"])
+@pytest.mark.parametrize("name", ["cal_ql", "hl_gauss", "residual", "resets", "prioritised"])
 def test_the_manual_shows_the_file_as_it_is(name):
     assert example(name).path.read_text() in (ROOT / "docs/new_agent.md").read_text()
 
@@ -81,11 +79,18 @@ def test_the_reward_model_finds_each_steps_reward():
     assert np.abs(found - (states - 2 * actions)[:, 0]).mean() < 0.1
 
 
+def mixed(name, *ideas):
+    """The agent with this name, and the mixins of these examples."""
+    file, configs, mixins = load_agent(name), [], []
+    for idea in ideas:
+        configs.append(example(idea).config_class.__bases__[0])
+        mixins.append(example(idea).agent_class.__bases__[0])
+    config = type("Config", (*configs, file.config_class), {})
+    return AgentFile(file.path, type("Mixed", (*mixins, file.agent_class), {"__annotations__": {"config": config}}))
+
+
 def with_histogram(name):
-    mixins, file = sys.modules[example("hl_gauss").agent_class.__module__], load_agent(name)
-    config = type("Config", (mixins.Bins, file.config_class), {})
-    agent = type("Mixed", (mixins.Classifying, file.agent_class), {"__annotations__": {"config": config}})
-    return AgentFile(file.path, agent)
+    return mixed(name, "hl_gauss")
 
 
 def test_hl_gauss_is_the_cross_entropy_to_a_blurred_target():
@@ -110,7 +115,7 @@ def test_with_that_head_no_critic_keeps_the_squared_error(name, monkeypatch):
     for head in (Head, type(agent.critic_head(agent.config))):
         monkeypatch.setattr(head, "error", note)
     jax.eval_shape(lambda agent: agent.loss(agent.params, draw_batch(agent, store, store), agent.key), agent)
-    regressions = [(101, 2)] * (2 if name in ("dsrl", "cgql_mse") else 1)
+    regressions = [(101, 2)] * (2 if name in ("dsrl", "cgql_mse", "dqc") else 1)
     assert fitted == regressions + [(1, 1)] * (name in ("fawac", "qflow"))  # whose V is fitted as one number
 
 
