@@ -6,7 +6,7 @@ from typing import Any
 EARLIER_KEYS: dict[str, dict[str, Any]] = {
     "rebrac.py": {"delay_policy": True},
     "qam.py": {"sde": "euler"},
-    "parts/config.py": {"action_chunking": True, "executed_steps": None},
+    "parts/config.py": {"action_chunking": True, "executed_steps": None, "encoder": "impala_small"},
 }
 # An agent may import a function from such a file without having its config. It has gained the file's keys only if it
 # has one of the older keys that are listed here.

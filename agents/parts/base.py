@@ -1,5 +1,6 @@
 """The base class of every agent. It takes care of the optimiser, the target networks and compilation."""
 
+import dataclasses
 import inspect
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -11,14 +12,17 @@ import optax
 from flax import struct
 from jax.lax import stop_gradient
 
+from agents.parts import images
 from agents.parts.config import AgentConfig
 from agents.parts.critics import best_action, pessimistic
 from agents.parts.diagnostics import critic_diagnostics
+from agents.parts.encoders import ENCODERS
 from agents.parts.gpu_forms import global_norm
 from agents.parts.heads import Head
 from agents.parts.layers import MLP
 from agents.parts.networks import Network, ensemble, estimate
-from agents.parts.types import Array, Batch, Key, Loss, Metrics, Params, Scalar, Shapes, key_for
+from agents.parts.standardiser import from_offsets, standardise, standardise_batch, to_offsets
+from agents.parts.types import Array, Batch, Key, Loss, Metrics, Observations, Params, Scalar, Shapes, key_for
 
 TARGETS = "targets"
 WINDOW_WEIGHTS = "window_weights"  # The entry of an update's metrics that holds the result of `window_weights`.
@@ -36,12 +40,13 @@ class Agent(struct.PyTreeNode):
     state: dict[str, Array]  # Values that `after_update` changes, rather than the optimiser.
     step: Array  # The number of updates so far.
     key: Key  # This key never changes. `key_for` derives each draw's key from it.
-    standardiser: dict[str, Array]  # The observations' mean and std, or empty if they aren't standardised.
+    standardiser: dict[str, Array]  # The data's statistics, or empty if nothing is standardised.
     shapes: Shapes = struct.field(pytree_node=False)
     config: AgentConfig = struct.field(pytree_node=False)
     offline_steps: int = struct.field(pytree_node=False, default=1_000_000)  # The offline phase's length.
     _is_updating: bool = struct.field(pytree_node=False, default=False)
     online_updates: int = struct.field(pytree_node=False, default=0)  # The number of updates in the online phase.
+    p_aug: float = struct.field(pytree_node=False, default=0.0)  # The chance that an update shifts its batch's images.
 
     tuned_as: ClassVar[str] = ""  # The agent whose tuned values this one takes. A copy of the file thus keeps them.
     trains_offline: ClassVar[bool] = True
@@ -91,6 +96,11 @@ class Agent(struct.PyTreeNode):
         module maps rows [N, inputs] to features [N, width]. The output layer and the ensemble are added for it.
         """
         return None
+
+    @classmethod
+    def image_encoder(cls, config: Any) -> nn.Module:
+        """Return a Flax module that maps one camera's images [N, H, W, C], scaled to [0, 1], to features [N, F]."""
+        return ENCODERS[config.encoder]()
 
     @classmethod
     def chunk_length(cls, config: Any, horizon: int) -> int:
@@ -201,6 +211,9 @@ class Agent(struct.PyTreeNode):
     ) -> Self:
         """Return a new agent with freshly initialised networks and optimisers."""
         shapes = shapes.with_chunk_length(cls.chunk_length(config, shapes.horizon))
+        if shapes.cameras:
+            features = images.feature_size(cls.observation_encoder(config, shapes))
+            shapes = dataclasses.replace(shapes, observation_dim=features)
         params, targets = {}, {}
         for name, network in cls.networks(config).items():
             params[name] = network.initial_params(cls, config, shapes, key_for(key, f"init {name}"))
@@ -217,9 +230,10 @@ class Agent(struct.PyTreeNode):
         return {name: self.optimizer(name).init(params) for name, params in self._unfrozen(self.params).items()}
 
     @jax.jit
-    def sample_actions(self, observations: Array, key: Key) -> Array:
+    def sample_actions(self, observations: Observations, key: Key) -> Array:
         """Return a flat chunk of actions for one raw observation, or for each of a batch."""
-        return self.choose(self.params, self.standardise(observations), key)
+        agent, perceived = self.perceive(observations)
+        return from_offsets(self.standardiser, observations, agent.choose(agent.params, perceived, key))
 
     @jax.jit
     def update(self, batch: Batch, measure: Array | bool = True) -> tuple[Self, Metrics]:
@@ -227,10 +241,12 @@ class Agent(struct.PyTreeNode):
 
         If `measure` is false, the gradient's norm may be reported as 0 instead of being computed.
         """
-        updating, batch = self.replace(_is_updating=True), self._standardise_batch(batch)
+        updating, batch = self.replace(_is_updating=True), standardise_batch(self.standardiser, batch, self.shapes)
+        if self.shapes.cameras and self.p_aug:
+            batch = images.randomly_shifted(batch, self.p_aug, key_for(self.key, "augmentation", self.step))
 
         def objective(params: Params) -> tuple[Scalar, Loss]:
-            loss = updating.loss(params, batch, key_for(self.key, "update", self.step))
+            loss = updating.encoded_loss(params, batch, key_for(self.key, "update", self.step))
             return jnp.asarray(sum(loss.terms.values())), loss
 
         grads, loss = jax.grad(objective, has_aux=True)(self.params)
@@ -276,14 +292,14 @@ class Agent(struct.PyTreeNode):
     def diagnostics(self, batch: Batch, key: Key) -> Metrics:
         """Return the metrics that are logged beside the losses. This runs only at log steps, and changes nothing."""
         loss_key, policy_key = jax.random.split(key)
-        batch = self._standardise_batch(batch)
-        notes = self.loss(self.params, batch, loss_key).notes | self.state
+        agent, batch = self._encode_batch(standardise_batch(self.standardiser, batch, self.shapes))
+        notes = agent.loss(agent.params, batch, loss_key).notes | self.state
         metrics = {name: value for name, value in notes.items() if jnp.ndim(value) == 0}
         if "critic" not in self.params:
             return metrics
         data_actions = batch.window_actions if self.critic_reads_window else batch.actions
-        policy_actions = self.choose(self.params, batch.observations, policy_key)
-        return metrics | critic_diagnostics(self.critic(self.params), batch, data_actions, policy_actions)
+        policy_actions = agent.choose(agent.params, batch.observations, policy_key)
+        return metrics | critic_diagnostics(agent.critic(agent.params), batch, data_actions, policy_actions)
 
     @property
     def critic_reads_window(self) -> bool:
@@ -291,21 +307,46 @@ class Agent(struct.PyTreeNode):
         _, widths = type(self).critic.build(self.config, self.shapes)
         return self.shapes.chunk_length < self.shapes.horizon and widths[1:2] == (self.shapes.window_dim,)
 
-    def predict_value(self, observations: Array, actions: Array) -> Array:
+    def predict_value(self, observations: Observations, actions: Array) -> Array:
         """Return the critic ensemble's mean Q for raw observations, and a chunk or a whole window of actions."""
         if jnp.shape(actions)[-1:] == (self.shapes.window_dim,) and not self.critic_reads_window:
             actions = self.shapes.own_part(actions)
-        return self.critic(self.params)(self.standardise(observations), actions).mean(axis=0)
+        agent, perceived = self.perceive(observations)
+        return agent.critic(agent.params)(perceived, to_offsets(self.standardiser, observations, actions)).mean(axis=0)
 
-    def standardise(self, observations: Array) -> Array:
-        """Return the observations scaled by the data's mean and std, or unchanged if there is no standardiser."""
-        if not self.standardiser:
-            return observations
-        return (observations - self.standardiser["mean"]) / self.standardiser["std"]
+    # From raw observations to those that `loss` and `act` take. agents/parts/images.py explains how images get there.
 
-    def _standardise_batch(self, batch: Batch) -> Batch:
-        """Return the batch with standardised observations, and with `actions` cut to the agent's chunk."""
-        names = [name for name in batch._asdict() if name.endswith("observations")]
-        scaled = {name: self.standardise(getattr(batch, name)) for name in names}
-        window_actions = batch.actions if batch.window_actions is None else batch.window_actions
-        return batch._replace(**scaled, actions=self.shapes.own_part(batch.actions), window_actions=window_actions)
+    def standardise(self, observations: Observations) -> Observations:
+        """Return the observations scaled by the data's mean and std, if there is a standardiser. Images stay as is."""
+        return standardise(self.standardiser, observations)
+
+    def perceive(self, observations: Observations) -> tuple[Self, Array]:
+        """Return an agent, and these raw observations in the form that its `act` and its networks take."""
+        if images.is_placeholder(observations):  # An agent's own method has passed on what it was given.
+            return self, observations
+        agent, fields = self._encode({"observations": self.standardise(observations)})
+        return agent, fields["observations"]
+
+    def encoded_loss(self, params: Params, batch: Batch, key: Key) -> Loss:
+        """Return `loss` for a standardised batch. Any images are first encoded by the encoders in `params`."""
+        if not self.shapes.cameras:
+            return self.loss(params, batch, key)
+        agent, batch = self.replace(params=params)._encode_batch(batch)
+        return agent.replace(params=stop_gradient(agent.params)).loss(agent.params, batch, key)
+
+    @classmethod
+    def observation_encoder(cls, config: AgentConfig, shapes: Shapes) -> images.ObservationEncoder:
+        return images.ObservationEncoder(partial(cls.image_encoder, config), shapes)
+
+    def _encode(self, by_field: dict[str, Observations]) -> tuple[Self, dict[str, Array]]:
+        """Return the agent with the features of these observations, and the placeholders that stand for them."""
+        if not self.shapes.cameras:
+            return self, by_field
+        encoder = self.observation_encoder(self.config, self.shapes)
+        params, targets = (images.with_features(each, encoder, by_field) for each in (self.params, self.targets))
+        placeholders = {field: images.placeholders(field, value, self.shapes) for field, value in by_field.items()}
+        return self.replace(params=params, targets=targets), placeholders
+
+    def _encode_batch(self, batch: Batch) -> tuple[Self, Batch]:
+        agent, fields = self._encode({name: value for name, value in batch._asdict().items() if name in images.FIELDS})
+        return agent, batch._replace(**fields)

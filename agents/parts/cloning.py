@@ -35,14 +35,20 @@ class Cloner(Agent):
         """Return a new cloner that pre-trains for `agent`, with that agent's shapes and shared config keys."""
         shared = {field.name: getattr(agent.config, field.name) for field in fields(AgentConfig)}
         config = ClonerConfig(**shared, cloned=(type(agent), agent.config))
-        return cls.create(key_for(agent.key, "pretrain"), agent.shapes, config, agent.standardiser)
+        cloner = cls.create(key_for(agent.key, "pretrain"), agent.shapes, config, agent.standardiser)
+        return cloner.replace(p_aug=agent.p_aug)
 
-    # The flow must have the same layers and the same chunk as the agent's own flows.
+    # The flow must have the same layers, encoder and chunk as the agent's own flows.
 
     @classmethod
     def network_body(cls, config: Any, mlp: MLP, is_value: bool) -> nn.Module | None:
         agent_class, agent_config = getattr(config, "cloned", (Agent, config))
         return agent_class.network_body(agent_config, mlp, is_value)
+
+    @classmethod
+    def image_encoder(cls, config: Any) -> nn.Module:
+        agent_class, agent_config = getattr(config, "cloned", (Agent, config))
+        return agent_class.image_encoder(agent_config)
 
     @classmethod
     def chunk_length(cls, config: Any, horizon: int) -> int:

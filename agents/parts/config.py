@@ -64,6 +64,7 @@ class AgentConfig(Keys):
     offline_share: Fraction | None = None  # The offline part of each online batch. None samples all data uniformly.
     action_chunking: bool = True  # Whether to act in chunks of H. If false, actions are single, with H-step returns.
     executed_steps: PositiveCount | None = None  # How many actions of a chunk are taken. None takes them all.
+    encoder: Literal["impala_small", "small_conv"] = "impala_small"  # The encoder, if observations have images.
     compute_dtype: Literal["float32", "bfloat16"] = "float32"  # The precision of the hidden layers' matrix products.
 
 

@@ -12,8 +12,9 @@ from jax.lax import stop_gradient
 from agents.parts.bodies import WithBody
 from agents.parts.config import AgentConfig
 from agents.parts.heads import Estimate, Head, plain_estimate
+from agents.parts.images import ENCODER, ReadsFeatures
 from agents.parts.layers import MLP
-from agents.parts.types import Array, Function, Key, Params, Shapes
+from agents.parts.types import Array, Function, Key, Params, Shapes, key_for
 
 Blueprint = tuple[nn.Module, tuple[int, ...]]  # A Flax module, and the width of each of its inputs.
 OUTPUTS = "outputs"  # The Flax collection through which `estimate` sees a critic's last layer.
@@ -55,7 +56,11 @@ class Network:
     def initial_params(self, owner: Any, config: AgentConfig, shapes: Shapes, key: Key) -> Any:
         """Return new random parameters for this network of the agent class `owner`."""
         _, widths = self.build(config, shapes)
-        return self._module(owner, config, shapes).init(key, *(jnp.zeros((1, width)) for width in widths))["params"]
+        params = self._module(owner, config, shapes).init(key, *(jnp.zeros((1, width)) for width in widths))["params"]
+        if shapes.cameras and widths:  # A network that has no inputs, such as a temperature, needs no encoder.
+            encoder = owner.observation_encoder(config, shapes)
+            params[ENCODER] = encoder.init(key_for(key, ENCODER), shapes.blank_observations()).get("params", {})
+        return params
 
     @overload
     def __get__(self, agent: None, owner: type) -> Self: ...
@@ -64,7 +69,9 @@ class Network:
     def __get__(self, agent: Any, owner: type) -> Any:
         if agent is None:
             return self
-        module = self._module(type(agent), agent.config, agent.shapes)
+        module: Any = self._module(type(agent), agent.config, agent.shapes)
+        if agent.shapes.cameras:
+            module = ReadsFeatures(module)
         if self.frozen:
             return lambda params: Bound(module.apply, {"params": stop_gradient(params[self.name])})
         return lambda params: Bound(module.apply, {"params": params[self.name]})
@@ -100,7 +107,7 @@ def estimate(critic: Function, *inputs: Array | float) -> Estimate:
     Its `.values` are the critic's usual result, and `.loss(targets, batch)` regresses them on the targets.
     """
     module = getattr(critic.func, "__self__", None) if isinstance(critic, Bound) else None
-    if isinstance(module, WithBody):
+    while isinstance(module, WithBody | ReadsFeatures):
         module = module.module
     if not isinstance(module, Value):
         return plain_estimate(critic(*inputs))
