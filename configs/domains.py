@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from envs.simulators.task import Task
+from envs.simulators.task import VISUAL, Task
 
 PAPER_DOMAINS = (
     "antmaze-large-navigate",
@@ -41,13 +41,30 @@ _NEAREST = {
 }
 
 
+# The protocol of FQL's paper on OGBench's tasks with images. It has no online phase, and no chunks.
+_WITH_IMAGES = {
+    "offline_steps": 500_000,
+    "online_steps": 0,
+    "eval_interval": 100_000,
+    "frame_stack": 3,
+    "p_aug": 0.5,
+    "agent.num_qs": 2,
+    "agent.rho": 0.0,
+}
+
+
 def is_in_paper(domain: str) -> bool:
     """Return whether the paper has results on this domain. Elsewhere a run has no protocol to depart from."""
     return domain in PAPER_DOMAINS or domain in QUALITY_DOMAINS
 
 
 def tuned_domain(task: Task) -> str | None:
-    """Return the paper's domain whose protocol and tuned values this task takes, or None outside OGBench."""
+    """Return the paper's domain whose protocol and tuned values this task takes, or None outside OGBench.
+
+    A task with images takes those of FQL's paper (Park et al., 2025), which has them for its play data.
+    """
+    if task.is_visual:
+        return f"{task.simulator_name}-{'play' if task.is_manipulation else 'navigate'}"
     for domain in PAPER_DOMAINS:
         simulator_name = domain.rpartition("-")[0]
         if simulator_name == task.simulator_name:
@@ -62,6 +79,9 @@ def protocol(domain: str | None) -> dict[str, Any]:
     """Return the settings that differ from the defaults on one of the paper's domains."""
     if domain is None:
         return {}
+    if domain.startswith(VISUAL):
+        discount = protocol(domain.removeprefix(VISUAL)).get("agent.discount", 0.99)
+        return _WITH_IMAGES | {"agent.discount": discount}
     if domain.startswith("humanoidmaze"):
         return {"agent.discount": 0.995, "agent.rho": 0.0}
     if domain.startswith("antmaze"):
@@ -105,4 +125,4 @@ SIZES = {
 
 def sizes_of(domain: str) -> tuple[int, int, int]:
     """Return the domain's observation size, action size and time limit, without starting its simulator."""
-    return next(sizes for prefix, sizes in SIZES.items() if domain.startswith(prefix))
+    return next(sizes for prefix, sizes in SIZES.items() if domain.removeprefix(VISUAL).startswith(prefix))

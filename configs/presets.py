@@ -43,6 +43,12 @@ _PENDULUM = {
     "agent.actor_hidden_dims": (64, 64),
     "agent.value_hidden_dims": (64, 64),
 }
+_PIXEL_PENDULUM = _PENDULUM | {
+    "env": "PixelPendulum-v1",
+    "standardize_observations": False,
+    "p_aug": 0.0,  # A shift of 3 pixels is large in a picture of 16.
+    "agent.encoder": "small_conv",
+}
 _DEBUG = {
     "env": "cube-single-play",
     "dataset": "generated",
@@ -93,7 +99,13 @@ def _as_settings(keys: dict[str, float]) -> dict[str, Any]:
 
 
 # An agent ignores a preset's keys that it doesn't have. An agent with no flow also skips pre-training.
-PRESETS: dict[str, dict[str, Any]] = {"paper": {}, "quickstart": _QUICKSTART, "pendulum": _PENDULUM, "debug": _DEBUG}
+PRESETS: dict[str, dict[str, Any]] = {
+    "paper": {},
+    "quickstart": _QUICKSTART,
+    "pendulum": _PENDULUM,
+    "pixel_pendulum": _PIXEL_PENDULUM,
+    "debug": _DEBUG,
+}
 
 # Settings for one agent under one preset, for where the paper's tuned values don't suit the preset's small scale.
 PRESET_VALUES: dict[str, dict[str, dict[str, Any]]] = {
@@ -114,3 +126,4 @@ PRESET_VALUES["pendulum"]["rlpd"] = {"online_steps": 8000}
 PRESET_VALUES["pendulum"]["fawac"]["offline_steps"] = 24_000
 # DQC's policy then has one action, and its long critic has five.
 PRESET_VALUES["pendulum"]["dqc"] = {"horizon_length": 5}
+PRESET_VALUES["pixel_pendulum"] = PRESET_VALUES["pendulum"]

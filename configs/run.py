@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any, Literal, NamedTuple
 
-from agents.parts.config import Count, Positive, PositiveCount, PositiveFraction, Range
+from agents.parts.config import Count, Fraction, Positive, PositiveCount, PositiveFraction, Range
 
 Seed = Annotated[int, Range("a whole number from 0 to 2147483647", lambda n: 0 <= n < 2**31)]
 Steps = Annotated[int, Range("a whole number from 0 to 1e9", lambda n: 0 <= n <= 10**9)]
@@ -40,10 +40,11 @@ SECTIONS: dict[str, dict[str, Setting]] = {
             "default task.",
         ),
         "preset": Setting(
-            Literal["paper", "quickstart", "pendulum", "debug"],
+            Literal["paper", "quickstart", "pendulum", "pixel_pendulum", "debug"],
             "paper",
             "A named group of settings: paper (the paper's protocol), quickstart (learns on a laptop's CPU), pendulum "
-            "(a one-minute test that an agent learns) or debug (a few steps of each phase).",
+            "(a one-minute test that an agent learns), pixel_pendulum (the same from images, in two minutes) or "
+            "debug (a few steps of each phase).",
         ),
         "seed": Setting(Seed, 0, "The seed of every random draw and of every episode's start.", identity=True),
         "horizon_length": Setting(
@@ -54,10 +55,11 @@ SECTIONS: dict[str, dict[str, Setting]] = {
             identity=True,
         ),
         "frame_stack": Setting(
-            PositiveCount,
-            1,
+            PositiveCount | None,
+            None,
             "The number of latest observations that the agent reads, joined with the oldest first. Use it where one "
-            "observation doesn't show the whole state, as when velocities are missing.",
+            "observation doesn't show the whole state, as when velocities are missing. With none, it is 3 if there are "
+            "images, and otherwise 1.",
             identity=True,
         ),
         "sparse": Setting(
@@ -73,7 +75,8 @@ SECTIONS: dict[str, dict[str, Setting]] = {
             "official",
             "The offline data: official (what the paper uses), standard (OGBench's ordinary file, never the set of "
             "100M transitions), generated (made here by a scripted policy), the path of a file or of a folder of "
-            "files (shards), or a Minari id. Several of these, separated by commas, are mixed in every batch.",
+            "files (shards), a Minari id, or a LeRobot dataset's folder or hub id. "
+            "Several of these, separated by commas, are mixed in every batch.",
         ),
         "dataset_weights": Setting(
             tuple[Positive, ...],
@@ -104,6 +107,13 @@ SECTIONS: dict[str, dict[str, Setting]] = {
         "standardize_observations": Setting(
             bool, False, "Standardise observations with the dataset's mean and standard deviation.", identity=True
         ),
+        "standardize_actions": Setting(
+            bool,
+            False,
+            "Learn each action as its offset from what a linear fit to the state predicts, scaled to fill [-1, 1]. Use "
+            "it for absolute actions, such as target positions.",
+            identity=True,
+        ),
         "filter_key": Setting(
             str,
             "",
@@ -119,6 +129,21 @@ SECTIONS: dict[str, dict[str, Setting]] = {
             identity=True,
         ),
     },
+    "Images": {
+        "p_aug": Setting(
+            Fraction | None,
+            None,
+            "The chance that an update shifts its batch's images by a few pixels. With none, it is 0.5 if there are "
+            "images.",
+            identity=True,
+        ),
+        "image_size": Setting(
+            PositiveCount,
+            128,
+            "An image with a longer side than this is shrunk by a whole factor, in datasets and in the environment.",
+            identity=True,
+        ),
+    },
     "Your own environment": {
         "env_kwargs": Setting(
             dict, "", "Keyword arguments for gymnasium.make, written as a=1,b=text or as JSON.", identity=True
@@ -126,7 +151,8 @@ SECTIONS: dict[str, dict[str, Setting]] = {
         "observation_keys": Setting(
             tuple[str, ...],
             (),
-            "The keys of a Dict observation to join into one vector, in order and separated by commas.",
+            "The keys of a Dict observation that the agent reads, in order and separated by commas. They may name "
+            "cameras. Write DATA_NAME:ENV_NAME where the dataset and the environment have different names.",
             identity=True,
         ),
         "action_bounds": Setting(
@@ -248,7 +274,11 @@ SECTIONS: dict[str, dict[str, Setting]] = {
 SETTINGS = {name: setting for section in SECTIONS.values() for name, setting in section.items()}
 IDENTITY = tuple(name for name, setting in SETTINGS.items() if setting.identity)
 # Other spellings of flags, and the setting that each one means.
-ALIASES = {"env_name": "env", "standardise_observations": "standardize_observations"}
+ALIASES = {
+    "env_name": "env",
+    "standardise_observations": "standardize_observations",
+    "standardise_actions": "standardize_actions",
+}
 
 
 def online_updates(online_steps: int, start_training: int, utd_ratio: int) -> int:

@@ -80,6 +80,18 @@ ON_EVERY_DOMAIN: dict[str, dict[str, float]] = {
     "iql": {"agent.rho": 1.0},
 }
 
+_VISUAL_DOMAINS = tuple(
+    f"visual-{name}-play" for name in ("cube-single", "cube-double", "scene", "puzzle-3x3", "puzzle-4x4")
+)
+# The values of FQL's paper (Park et al., 2025), one for each domain above. A rho of 1 is the lesser critic.
+VISUAL_TUNED: dict[str, dict[str, tuple[float, ...]]] = {
+    "iql": {"inv_temp": (1, 0.3, 10, 10, 3)},
+    "rebrac": {"alpha_actor": (1, 0.1, 0.1, 0.3, 0.3), "rho": (1, 1, 1, 1, 1)},
+    "fbrac": {"alpha": (100, 100, 100, 100, 300)},
+    "ifql": {"kappa": (0.9, 0.9, 0.9, 0.9, 0.9), "rho": (1, 1, 1, 1, 1)},
+    "fql": {"alpha": (300, 100, 100, 300, 300)},
+}
+
 _GUIDANCE = {"guidance_coef": (0.01, 0.1, 1), "inv_temp": (0.1, 1, 10)}
 # The values that the paper tried for each key when it tuned an agent.
 GRIDS: dict[str, dict[str, tuple[float, ...]]] = {
@@ -124,7 +136,9 @@ BOLDNESS_KEYS = {
 
 def tuned_values(agent: str, domain: str | None) -> dict[str, float]:
     """Return the agent's tuned values on the domain, named as in `agent.alpha`, or {} if none are published."""
-    if agent in LATER_TUNED:
+    if domain in _VISUAL_DOMAINS:
+        values = {key: row[_VISUAL_DOMAINS.index(domain)] for key, row in VISUAL_TUNED.get(agent, {}).items()}
+    elif agent in LATER_TUNED:
         values = LATER_TUNED[agent].get(domain or "", {})
     elif domain in PAPER_DOMAINS:
         column = PAPER_DOMAINS.index(domain)

@@ -22,6 +22,11 @@ BLOCK_ROWS = 32_768
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, tokenize.TokenError, NotImplementedError)
 
 
+def block_rows(width: int, dtype: np.dtype) -> int:
+    """Return how many rows to handle at a time. Rows of bytes may be images, of which only 4 MB are taken."""
+    return min(BLOCK_ROWS, max(2**22 // max(width, 1), 1)) if dtype == np.uint8 else BLOCK_ROWS
+
+
 class Header(NamedTuple):
     """The shape, memory order and type of one array in an archive."""
 
@@ -99,8 +104,9 @@ class NpzReader:
                 # Fortran order stores one column after another, so no row is complete until the whole array is read.
                 size = math.prod(header.shape) * header.dtype.itemsize
                 whole = np.frombuffer(member.read(size), header.dtype).reshape(header.shape, order="F")
-            for start in range(0, rows, BLOCK_ROWS):
-                count = min(BLOCK_ROWS, rows - start)
+            size = block_rows(header.width, header.dtype)
+            for start in range(0, rows, size):
+                count = min(size, rows - start)
                 if whole is None:
                     block = np.frombuffer(member.read(count * header.width * header.dtype.itemsize), header.dtype)
                 else:

@@ -15,14 +15,15 @@ from envs.host.errors import UserError
 from envs.host.hang_watch import watched
 from envs.host.progress import say
 from envs.simulators import wrappers
+from envs.simulators.cameras import as_stored, is_image, packed
 
 # `is_installed` and `quietly` are also part of this module's released names.
 from envs.simulators.gym_setup import is_installed, make_gym, quietly, seeded_reset  # noqa: F401
 from envs.simulators.gym_spaces import read_action_space, read_observation_space, spaces_in_use
-from envs.simulators.observations import join
+from envs.simulators.observations import KeyPair, join, left_out_warning, part_at
 from envs.simulators.seeds import seed_global_generators
 from envs.simulators.spaces import Spaces as Spaces
-from envs.simulators.task import Task
+from envs.simulators.task import PIXEL_PENDULUM, Task
 
 MOST_STEPS = 100_000  # An episode with no time limit raises an error after this many steps.
 SET_A_LIMIT = "Set one, as in --env_kwargs=max_episode_steps=1000"
@@ -77,6 +78,8 @@ def _copy_goal(simulator: Any) -> SimpleNamespace:
 class Environment:
     """A task's simulator, which repeats from a seed, gives flat float32 observations and takes actions in [-1, 1].
 
+    An observation with images is a row of bytes instead, as envs/simulators/cameras.py describes.
+
     It checks what the simulator returns, and raises `UserError` at a fault. `sparse` applies `sparse_reward` to every
     reward. `graphics` is MuJoCo's rendering backend, which `render` needs.
     """
@@ -86,18 +89,26 @@ class Environment:
         options = json.loads(task.setup.env_kwargs or "{}")
         if graphics != "disable" and not task.domain:
             options["render_mode"] = "rgb_array"
+        if task.is_robomimic:
+            names = [KeyPair.of(entry).env for entry in task.setup.observation_keys]
+            options["cameras"] = [name.removesuffix("_image") for name in names if name.endswith("_image")]
         self._env = make_gym(task.gym_id, graphics=graphics, may_reset=not task.setup.robot, **options)
         with quietly():
             observation_space = self._env.observation_space
             self._action_space = wrappers.effective_action_space(self._env)
         try:
-            self.observation_keys, observation_dim = read_observation_space(task, observation_space)
+            layout = read_observation_space(task, observation_space)
             # `own_spaces` has the environment's own action bounds, and `spaces` has the bounds that are in use.
-            self.own_spaces = read_action_space(task, self._action_space, observation_dim)
+            self.own_spaces = replace(
+                read_action_space(task, self._action_space, layout.state_dim), cameras=layout.cameras
+            )
             self.spaces = spaces_in_use(task, self.own_spaces)
         except UserError:
             self.close()  # A robot must be free for the user's next try.
             raise
+        self.key_pairs = layout.keys
+        self.observation_keys = tuple(pair.env for pair in layout.keys)
+        self.images_warning = left_out_warning(task.name, layout.left_out, self.observation_keys)
         self.time_limit = wrappers.time_limit_of(self._env)
         self.wrappers = wrappers.wrapper_names(self._env)
         self.statistics_warning = wrappers.running_statistics_warning(self._env, task.name)
@@ -109,6 +120,7 @@ class Environment:
         self.task = replace(task, setup=replace(task.setup, robot=is_robot), repeats=task.repeats and not varies)
         self.has_had_trial = False
         self._has_warned_of_override = False
+        self._has_warned_of_black = False
         self._seed = 0
         self._steps = 0
         self._success: float | None = None
@@ -121,7 +133,7 @@ class Environment:
             return False
         entry_point = getattr(self._env.unwrapped.spec, "entry_point", None)
         is_gymnasiums = isinstance(entry_point, str) and entry_point.startswith("gymnasium.envs.")
-        return bool(self.task.domain) or self.task.is_robomimic or is_gymnasiums
+        return bool(self.task.domain) or self.task.is_robomimic or is_gymnasiums or self.task.name == PIXEL_PENDULUM
 
     def reset(self, seed: int) -> np.ndarray:
         """Start the episode that this seed determines, and return its first observation."""
@@ -201,9 +213,12 @@ class Environment:
 
     def _checked_observation(self, value: Any) -> np.ndarray:
         """Return an observation as a flat float32 array. Raise if it doesn't fit its space or isn't finite."""
+        cameras = dict(self.spaces.cameras)
+        state_keys = [key for key in self.observation_keys if key not in cameras]
         try:
             with np.errstate(over="ignore"):
-                flat = join(value, self.observation_keys)
+                flat = join(value, state_keys) if state_keys or not cameras else np.zeros(0, np.float32)
+            images = {key: np.array(part_at(value, key)) for key in cameras}
         except (ValueError, TypeError, KeyError, IndexError):
             self._fail(
                 f"gave an observation that its space doesn't describe: {reprlib.repr(value)}. "
@@ -213,7 +228,23 @@ class Environment:
             self._fail(f"gave an observation of {len(flat)} values, where its space has {self.spaces.observation_dim}")
         if not np.isfinite(flat).all():
             self._fail("gave an observation with NaN or infinity. Fix it, or end the episode before that")
-        return flat
+        if not cameras:
+            return flat
+        return packed(flat[None], [self._checked_image(key, images[key], shape) for key, shape in cameras.items()])[0]
+
+    def _checked_image(self, key: str, image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """Return a camera's image as it is stored, with a first axis of length 1."""
+        name = f"image `{key}`" if key else "image"
+        stored = as_stored(image[None], self.task.setup.image_size) if is_image(image.shape, image.dtype) else image
+        if stored.shape[1:] != shape:
+            self._fail(f"gave an {name} of {image.dtype}{list(image.shape)}, unlike its space. Fix one of the two")
+        if not stored.any():
+            if self.task.domain or self.task.is_robomimic:
+                self._fail(f"drew a black {name}, so OpenGL has failed. Try another backend, as in MUJOCO_GL=osmesa")
+            if not self._has_warned_of_black:  # A user's own picture may really be black.
+                self._has_warned_of_black = True
+                say(f"Warning: {self.task.name} gave an {name} that is all black. Check its camera.", to_stderr=True)
+        return stored
 
     def _checked_number(self, name: str, value: Any) -> float:
         """Return `value` as a float. Raise an error that calls it `name` unless it is one finite number."""
@@ -233,7 +264,7 @@ class Environment:
 
         A robot arm takes a second and 100 MB to build, so it is copied, and the copies share what never changes.
         """
-        if not self.task.is_manipulation:
+        if not self.task.is_manipulation or self.task.is_visual:  # A renderer can't be copied.
             return Environment(self.task, self._sparse)
         import mujoco
 

@@ -93,7 +93,8 @@ class EpisodePool:
         self._most_workers = workers
         self._is_closed = False
         self._is_side_by_side: bool | None = None  # None until the first worker has been asked.
-        self._most_episodes_per_worker = 2 if task.is_robomimic else math.inf  # An instance of robosuite takes 130 MB.
+        # An instance of robosuite takes 130 MB, and one that draws has an OpenGL context of its own.
+        self._most_episodes_per_worker = 2 if task.is_robomimic or task.is_visual else math.inf
 
     def waves(self, episodes: int) -> list[range]:
         """Split the episode numbers into groups, each of which may run at once.

@@ -14,8 +14,9 @@ import numpy as np
 
 from envs.host.errors import UserError, suggest
 from envs.host.gpu_jobs import render_on_own_gpu
+from envs.simulators.graphics import start_graphics_when_needed, working_backend
 from envs.simulators.seeds import seed_global_generators
-from envs.simulators.task import DOMAINS, ROBOMIMIC, Task
+from envs.simulators.task import DOMAINS, PIXEL_PENDULUM, ROBOMIMIC, Task
 from envs.simulators.wrappers import WRAPPERS, apply_wrappers, says_it_is_a_robot
 
 
@@ -33,9 +34,20 @@ def make_gym(gym_id: str, *, graphics: str = "disable", may_reset: bool = True, 
     `graphics` is MuJoCo's rendering backend. It counts only on the first call in a process, because MuJoCo picks its
     backend as it is imported. The environment is reset once, unless it is a robot or `may_reset` is false.
     """
+    try:
+        return _make_gym(gym_id, graphics, may_reset, dict(options))
+    except RuntimeError as error:
+        if graphics != "disable" or "MUJOCO_GL" not in str(error):
+            raise
+    # Gymnasium's own renderer has refused to draw an observation, as graphics were disabled.
+    return _make_gym(gym_id, working_backend(), may_reset, dict(options))
+
+
+def _make_gym(gym_id: str, graphics: str, may_reset: bool, options: dict[str, Any]) -> Any:
     render_on_own_gpu()
     with _graphics_backend(graphics), quietly():
         _register_environments(gym_id)
+        start_graphics_when_needed()
         seed_global_generators(0)  # An environment may draw random numbers as it is built.
         wrappers = options.pop(WRAPPERS, [])
         env = apply_wrappers(_make_or_explain(gym_id, options), wrappers)
@@ -69,6 +81,8 @@ def _register_environments(gym_id: str) -> None:
 
     if gym_id in ROBOMIMIC:
         from envs.simulators import robomimic  # noqa: F401
+    elif gym_id == PIXEL_PENDULUM:
+        from envs.simulators import pixel_pendulum  # noqa: F401
     elif gym_id not in gymnasium.registry and importlib.util.find_spec("gymnasium_robotics"):
         # Most of the environments of Minari's datasets are in this package.
         import gymnasium_robotics  # noqa: F401

@@ -1,37 +1,76 @@
 """Reads a Gymnasium environment's spaces, and refuses those that an agent can't use."""
 
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from envs.host.errors import UserError, command
-from envs.simulators.observations import choose_keys, is_state, parts_of
+from envs.simulators.cameras import Cameras, is_image, stored_shape
+from envs.simulators.observations import KeyPair, choose_parts, is_state, parts_of
 from envs.simulators.spaces import Spaces, are_usable_bounds
 from envs.simulators.task import ROBOMIMIC_KEYS, Task
 
+# LeRobot's names for the parts of an observation, and the names that its simulators, such as PushT, give them.
+_LEROBOT_NAMES = {
+    "observation.state": "agent_pos",
+    "observation.environment_state": "environment_state",
+    "observation.images.": "pixels/",
+    "observation.image": "pixels",
+}
 
-def read_observation_space(task: Task, space: Any) -> tuple[tuple[str, ...], int]:
-    """Return the observation keys to join, which are none for a single array, and the observation's size."""
-    parts = dict(parts_of(space))
-    usable = [key for key, part in parts.items() if part.shape is not None and is_state(part.shape, part.dtype)]
-    is_one_array = "" in parts
-    if is_one_array:
+
+class ObservationLayout(NamedTuple):
+    """The parts of an environment's observation that the agent reads."""
+
+    keys: tuple[KeyPair, ...]  # There are none if the observation is a single array.
+    state_dim: int
+    cameras: Cameras
+    left_out: tuple[str, ...] = ()  # The observation's images, if none of them is read.
+
+
+def read_observation_space(task: Task, space: Any) -> ObservationLayout:
+    """Return which parts of the space's observations are read, and their sizes."""
+    parts = {key: (part.shape, part.dtype) for key, part in parts_of(space)}
+    images = [key for key, (shape, dtype) in parts.items() if shape is not None and is_image(shape, dtype)]
+    if images == [""]:
+        return ObservationLayout((), 0, (("", stored_shape(space.shape, task.setup.image_size)),))
+    if "" in parts:
         # An array of floats is flattened. Whole numbers must already be a vector, or they may be an image.
-        if not usable or (space.dtype.kind != "f" and len(space.shape) != 1):
+        is_usable = space.shape is not None and is_state(space.shape, space.dtype)
+        if not is_usable or (space.dtype.kind != "f" and len(space.shape) != 1):
             raise UserError(
-                f"{task.name} has observations of {space}, not flat continuous ones. "
-                "Register it with a wrapper that gives a one-dimensional Box."
+                f"{task.name} has observations of {space}, which are neither flat continuous ones nor an image. "
+                "Register it with a wrapper that gives a one-dimensional Box, or an image of type uint8."
             )
-        return (), math.prod(parts[""].shape)
+        return ObservationLayout((), math.prod(space.shape), ())
     wanted = task.setup.observation_keys
     if not wanted and task.is_robomimic:
         wanted = ROBOMIMIC_KEYS
     try:
-        keys = choose_keys(usable, wanted)
+        keys = _key_pairs(parts, wanted)
     except UserError as error:
-        raise UserError(f"{task.name}: {error}") from None
-    return keys, sum(math.prod(parts[key].shape) for key in keys)
+        raise UserError(f"{task.name}: {error} If the dataset has other names, write DATA_NAME:ENV_NAME.") from None
+    names = [pair.env for pair in keys]
+    state_dim = sum(math.prod(parts[key][0]) for key in names if key not in images)
+    cameras = tuple((key, stored_shape(parts[key][0], task.setup.image_size)) for key in names if key in images)
+    left_out = () if cameras else tuple(images)
+    return ObservationLayout(keys, state_dim, cameras, left_out)
+
+
+def _key_pairs(parts: dict[str, Any], wanted: tuple[str, ...]) -> tuple[KeyPair, ...]:
+    """Return the dataset's and the environment's name for each part that the entries of --observation_keys choose."""
+    if not wanted:
+        return tuple(KeyPair(key, key) for key in choose_parts(parts, ()))
+    pairs = []
+    for entry in wanted:
+        data, env = (entry, entry) if entry in parts else KeyPair.of(entry)
+        for lerobots, usual in _LEROBOT_NAMES.items():
+            if env not in parts and env.replace(lerobots, usual) in parts:
+                env = env.replace(lerobots, usual)
+        pairs += [KeyPair(data + key.removeprefix(env), key) for key in choose_parts(parts, [env])]
+    return tuple(pairs)
 
 
 def read_action_space(task: Task, space: Any, observation_dim: int) -> Spaces:
@@ -53,6 +92,7 @@ def spaces_in_use(task: Task, own: Spaces) -> Spaces:
     spaces = own
     if task.setup.action_bounds and not task.domain:
         spaces = Spaces.within(task.setup.action_bounds, own.observation_dim, own.action_dim)
+        spaces = replace(spaces, cameras=own.cameras)
     if not are_usable_bounds(spaces.action_low, spaces.action_high):
         cause = "unbounded actions, or bounds too large to use"
         if task.is_robomimic:

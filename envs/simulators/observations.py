@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from envs.host.errors import UserError
+from envs.simulators.cameras import is_image
 
 
 def natural(name: str) -> str:
@@ -32,11 +33,47 @@ def choose_keys(usable: Sequence[str], wanted: Sequence[str]) -> tuple[str, ...]
     for name in wanted:
         matches = [key for key in usable if key == name or key.startswith(f"{name}/")]
         if not matches:
-            raise UserError(f"its observation has no state `{name}`. Choose --observation_keys from {usable}.")
+            raise UserError(f"its observation has no state or image `{name}`. Choose --observation_keys from {usable}.")
         chosen += matches
     if not usable:
-        raise UserError("its observation has only images or text, and only states are supported.")
+        raise UserError("its observation has no numbers, and no image of type uint8. Give it one of those.")
     return tuple(chosen or usable)
+
+
+def choose_parts(parts: Mapping[str, tuple[Any, Any]], wanted: Sequence[str]) -> tuple[str, ...]:
+    """Return the keys that make up an observation, given the shape and the type of each of its parts.
+
+    They are the `wanted` keys. If none are wanted, they are all the states, or all the images if it has no state.
+    """
+    states = [key for key, (shape, dtype) in parts.items() if shape is not None and is_state(shape, dtype)]
+    images = [key for key, (shape, dtype) in parts.items() if shape is not None and is_image(shape, dtype)]
+    return choose_keys(states + images if wanted else states or images, wanted)
+
+
+class KeyPair(NamedTuple):
+    """The name of one part of an observation in a dataset, and in an environment."""
+
+    data: str
+    env: str
+
+    @classmethod
+    def of(cls, entry: str) -> "KeyPair":
+        """Return the names in an entry of --observation_keys, which is NAME or DATA_NAME:ENV_NAME."""
+        data, _, env = entry.partition(":")
+        return cls(data, env or data)
+
+    def __str__(self) -> str:
+        return self.data if self.data == self.env else f"{self.data}:{self.env}"
+
+
+def left_out_warning(where: str, images: Sequence[str], used: Sequence[str]) -> str:
+    """Return a warning that these images are not part of the observation, or "" if there are none."""
+    if not images:
+        return ""
+    return (
+        f"the images {', '.join(images)} of {where} are left out, so the policy can't see them. To use them, pass "
+        f"--observation_keys={','.join([*used, *images])}"
+    )
 
 
 def parts_of(value: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -59,14 +96,14 @@ def parts_of(value: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
 def join(observation: Any, keys: Sequence[str]) -> np.ndarray:
     """Return the parts named by `keys` as one new, flat float32 array. With no keys, the observation is one array."""
     if keys:
-        observation = np.concatenate([np.ravel(_part_at(observation, key)) for key in keys])
+        observation = np.concatenate([np.ravel(part_at(observation, key)) for key in keys])
     return np.array(observation, np.float32).ravel()
 
 
-def _part_at(observation: Any, path: str) -> Any:
+def part_at(observation: Any, path: str) -> Any:
     """Return the part of an observation at one of the paths that `parts_of` gives."""
     part = observation
-    for name in path.split("/"):
+    for name in filter(None, path.split("/")):
         if isinstance(part, Mapping):
             part = part[name]
         else:

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from envs.host.errors import UserError
 from envs.simulators.gym_setup import make_gym, seeded_reset
 from envs.simulators.lift_demonstrator import LiftDemonstrator
 from envs.simulators.pendulum_controller import PendulumCollector
 from envs.simulators.seeds import episode_seed
-from envs.simulators.task import PENDULUM, Task
+from envs.simulators.task import PENDULUM, PIXEL_PENDULUM, VISUAL, Task
 
 Episode = dict[str, np.ndarray]
 
@@ -27,13 +28,13 @@ _NOISE_SCALE = np.array([1, 1, 1, 3, 10])  # The relative noise on an arm's x, y
 def has_oracle(task: Task) -> bool:
     """Return whether a scripted policy can generate data for this task."""
     is_maze = (task.family, task.data_kind) == ("pointmaze", "navigate")
-    return task.is_manipulation or is_maze or task.name in ("robomimic-lift", PENDULUM)
+    return task.is_manipulation or is_maze or task.name in ("robomimic-lift", PENDULUM, PIXEL_PENDULUM)
 
 
 def make_collector(task: Task) -> "Collector | LiftDemonstrator | PendulumCollector":
     """Return the object whose `collect` method generates this task's episodes. The task must have an oracle."""
-    if task.name == PENDULUM:
-        return PendulumCollector()
+    if task.name in (PENDULUM, PIXEL_PENDULUM):
+        return PendulumCollector(as_pictures=task.name == PIXEL_PENDULUM)
     if task.is_robomimic:
         return LiftDemonstrator(task)
     return ArmCollector(task) if task.is_manipulation else MazeCollector(task)
@@ -92,8 +93,10 @@ class Collector:
             self.after_step()
         episode = {}
         for name, values in columns.items():
-            dtype = np.int64 if name == "button_states" else np.float32
-            episode[name] = np.array(values, dtype)
+            dtype: Any = np.int64 if name == "button_states" else np.float32
+            episode[name] = np.array(values, np.uint8 if self.task.is_visual and name == "observations" else dtype)
+        if self.task.is_visual and not episode["observations"].any(axis=(1, 2, 3)).all():
+            raise UserError("The simulator drew a black image, so OpenGL has failed. Try another MUJOCO_GL.")
         episode["terminals"] = np.arange(self.rows) == self.rows - 1
         return episode
 
@@ -131,7 +134,9 @@ class ArmCollector(Collector):
 
     def start(self, seed: int) -> np.ndarray:
         observation, self.info = seeded_reset(self.env, seed)
-        self.p_stack = np.random.uniform(*_STACKING_RANGES.get(self.task.simulator_name, (0.5, 0.5)))
+        self.p_stack = np.random.uniform(
+            *_STACKING_RANGES.get(self.task.simulator_name.removeprefix(VISUAL), (0.5, 0.5))
+        )
         self.noise = np.random.uniform(0, 0.1)
         self._start_oracle(observation, self.info)
         return observation

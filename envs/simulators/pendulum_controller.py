@@ -26,7 +26,8 @@ def swing_up(observation: np.ndarray) -> np.ndarray:
 class PendulumCollector:
     """A collector of Pendulum episodes, of which one in five is the controller's and the rest are random."""
 
-    def __init__(self) -> None:
+    def __init__(self, as_pictures: bool = False) -> None:
+        self._as_pictures = as_pictures
         self._env = Environment(Task(PENDULUM))
 
     def collect(self, seed: int, purpose: str, index: int) -> dict[str, np.ndarray]:
@@ -40,4 +41,10 @@ class PendulumCollector:
                 return swing_up(observation) + rng.normal(0, EXPERT_NOISE)
             return rng.uniform(-1, 1, 1)
 
-        return record_episode(self._env, start_seed, act)
+        episode = record_episode(self._env, start_seed, act)
+        if self._as_pictures:
+            from envs.simulators.pixel_pendulum import draw  # This imports Gymnasium, which is slow.
+
+            for name in ("observations", "next_observations"):
+                episode[name] = np.stack([draw(state) for state in episode[name]])
+        return episode

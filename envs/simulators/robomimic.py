@@ -1,6 +1,7 @@
 """Makes Gymnasium environments of Robomimic's tasks on robosuite, by the recipe of QC (Li, Zhou and Levine, 2025)."""
 
 import logging
+from collections.abc import Sequence
 from importlib import metadata
 from typing import Any
 
@@ -37,23 +38,38 @@ def _import_robosuite() -> Any:
     return robosuite
 
 
+def _image_size(camera: str, options: dict[str, Any]) -> tuple[int, int]:
+    """Return the height and width that a dataset's `options` give this camera. Robomimic's usual size is 84."""
+    names = np.atleast_1d(options.get("camera_names", ())).tolist()
+    index = names.index(camera) if camera in names else 0
+    heights, widths = (np.atleast_1d(options.get(name, 84)) for name in ("camera_heights", "camera_widths"))
+    return int(heights[index % len(heights)]), int(widths[index % len(widths)])
+
+
 class Robomimic(gymnasium.Env[dict[str, np.ndarray], np.ndarray]):
     """A Robomimic task, in which a success gives a reward of 1 and ends the episode.
 
     `task` is robosuite's name for it. `options` are robosuite's arguments, as a dataset's `env_args` records them.
+    Each of `cameras` adds an image to the observation, under the key NAME_image.
     """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 20}
 
-    def __init__(self, task: str, render_mode: str | None = None, **options: Any) -> None:
+    def __init__(self, task: str, render_mode: str | None = None, cameras: Sequence[str] = (), **options: Any) -> None:
         self.render_mode = render_mode
-        self._renderer: Any = None
+        self._renderers: dict[tuple[int, int], Any] = {}  # There is one for each height and width.
+        self._image_sizes = {name: _image_size(name, options) for name in cameras}
         suite_options = {"robots": "Panda"} | options | _STATES_ONLY
         self._suite = _import_robosuite().make(task, **suite_options)
         self.action_space = gymnasium.spaces.Box(*self._action_bounds())
         boxes: dict[str, Any] = {}
         for key, example in self._with_dataset_keys(self._suite.observation_spec()).items():
             boxes[key] = gymnasium.spaces.Box(-np.inf, np.inf, example.shape, np.float64)
+        known = self._suite.sim.model.camera_names
+        for name, size in self._image_sizes.items():
+            if name not in known:
+                raise UserError(f"{task} has no camera {name}. Choose from {', '.join(f'{x}_image' for x in known)}.")
+            boxes[f"{name}_image"] = gymnasium.spaces.Box(0, 255, (*size, 3), np.uint8)
         self.observation_space = gymnasium.spaces.Dict(boxes)  # type: ignore[assignment]
 
     def _action_bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -89,26 +105,32 @@ class Robomimic(gymnasium.Env[dict[str, np.ndarray], np.ndarray]):
         # zeros. So all sensors are read again. No time may pass for them, or every later reading would come too early.
         for sensor in self._suite._observables.values():
             sensor.update(timestep=0, obs_cache=self._suite._obs_cache, force=True)
-        return self._with_dataset_keys(self._suite._get_observations()), {}
+        return self._with_dataset_keys(self._suite._get_observations()) | self._images(), {}
 
     def step(self, action: np.ndarray) -> tuple[dict[str, np.ndarray], float, bool, bool, dict[str, Any]]:
         observation, reward, _, _ = self._suite.step(action)
         success = bool(self._suite._check_success())
-        return self._with_dataset_keys(observation), reward, success, False, {"success": success}
+        return self._with_dataset_keys(observation) | self._images(), reward, success, False, {"success": success}
+
+    def _images(self) -> dict[str, np.ndarray]:
+        return {f"{name}_image": self._draw(name, size) for name, size in self._image_sizes.items()}
 
     def render(self) -> Any:
-        if not self._renderer:
-            self._renderer = mujoco.Renderer(self._suite.sim.model._model, 256, 256)
+        return self._draw("agentview", (256, 256))
+
+    def _draw(self, camera: str, size: tuple[int, int]) -> np.ndarray:
+        """Return the camera's picture, upright as in robomimic's files."""
+        if size not in self._renderers:
+            self._renderers[size] = mujoco.Renderer(self._suite.sim.model._model, *size)
         shown = mujoco.MjvOption()
         shown.geomgroup[0] = 0  # This hides the collision shapes.
         shown.sitegroup[:] = 0  # This hides the markers.
-        self._renderer.update_scene(self._suite.sim.data._data, "agentview", shown)
-        return self._renderer.render()
+        self._renderers[size].update_scene(self._suite.sim.data._data, camera, shown)
+        return self._renderers[size].render()
 
     def _close_renderer(self) -> None:
-        if self._renderer:
-            self._renderer.close()
-        self._renderer = None
+        while self._renderers:
+            self._renderers.popitem()[1].close()
 
     def close(self) -> None:
         self._close_renderer()

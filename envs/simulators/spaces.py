@@ -1,5 +1,6 @@
 """Describes the size of an observation, and the action bounds that an agent's [-1, 1] stands for."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,6 +10,7 @@ import numpy as np
 
 from envs.host.errors import UserError
 from envs.host.values import show
+from envs.simulators.cameras import Cameras
 
 HUGE = 1e6  # A bound of this size or more is taken as a way to write "unbounded".
 
@@ -26,11 +28,12 @@ class Spaces:
     `to_environment` also clips, and gives every action that an environment or a user's program receives.
     """
 
-    observation_dim: int
+    observation_dim: int  # The size of the observation's vector, apart from any images.
     action_low: tuple[float, ...]
     action_high: tuple[float, ...]
     # The lows and the highs that actions are clipped to, if the environment accepts less than the bounds above.
     action_limits: tuple[tuple[float, ...], ...] = ()
+    cameras: Cameras = ()
 
     @classmethod
     def unit(cls, observation_dim: int, action_dim: int) -> "Spaces":
@@ -67,7 +70,12 @@ class Spaces:
 
     def has_same_scale(self, other: "Spaces") -> bool:
         """Return whether a policy's inputs and outputs mean the same in both spaces, before any clipping."""
-        return replace(self, action_limits=()) == replace(other, action_limits=())
+
+        def essentials(spaces: Spaces) -> Spaces:
+            # A dataset and an environment may have different names for one camera.
+            return replace(spaces, action_limits=(), cameras=tuple(("", shape) for _, shape in spaces.cameras))
+
+        return essentials(self) == essentials(other)
 
     @property
     def bounds(self) -> tuple[float, ...]:
@@ -76,6 +84,13 @@ class Spaces:
         if is_uniform:
             return self.action_low[0], self.action_high[0]
         return (*self.action_low, *self.action_high)
+
+    @property
+    def row_size(self) -> int:
+        """Return the length of the array that holds one observation. With cameras, that array is of bytes."""
+        if not self.cameras:
+            return self.observation_dim
+        return 4 * self.observation_dim + sum(math.prod(shape) for _, shape in self.cameras)
 
     @property
     def action_dim(self) -> int:

@@ -8,6 +8,7 @@ from envs.host.errors import UserError, command, suggest
 
 NO_ENVIRONMENT = "none"
 PENDULUM = "Pendulum-v1"
+PIXEL_PENDULUM = "PixelPendulum-v1"
 TASK_NUMBERS = (1, 2, 3, 4, 5)
 # Each Robomimic task has its name in robosuite, and the time limit that the QC paper gives it.
 ROBOMIMIC = {
@@ -42,6 +43,9 @@ def _all_domains() -> tuple[str, ...]:
 
 
 DOMAINS = _all_domains()
+VISUAL = "visual-"  # With this before its name, a domain's observation is an image.
+_NOT_VISUAL = ("pointmaze", "antsoccer", "cube-octuple")
+VISUAL_DOMAINS = tuple(VISUAL + domain for domain in DOMAINS if not domain.startswith(_NOT_VISUAL))
 # This matches a domain with any of the endings of OGBench's full names, as in `cube-triple-play-singletask-task2-v0`.
 _OGBENCH_NAME = re.compile(r"(?P<domain>.+?)(?P<singletask>-singletask)?(-task(?P<number>\d+))?(-v0)?")
 
@@ -59,6 +63,7 @@ class TaskSetup:
     terminals: str = "auto"  # What the `terminals` flag means in the dataset file.
     filter_key: str = ""  # The subset of a robomimic file's demonstrations to use.
     robot: bool = False  # Whether the environment is a physical machine.
+    image_size: int = 128  # An image with a longer side than this is shrunk.
 
     def training_reward(self, reward: Any) -> Any:
         """Return a reward, or an array of rewards, scaled and shifted as the agent trains on it."""
@@ -96,8 +101,13 @@ class Task:
 
     @property
     def family(self) -> str:
-        """Return the first word of the domain: `cube` for `cube-triple-play`."""
-        return self.domain.partition("-")[0]
+        """Return the kind of robot and world: `cube` for `cube-triple-play` and for `visual-cube-triple-play`."""
+        return self.domain.removeprefix(VISUAL).partition("-")[0]
+
+    @property
+    def is_visual(self) -> bool:
+        """Return whether this is one of OGBench's tasks whose observation is an image."""
+        return self.domain.startswith(VISUAL)
 
     @property
     def simulator_name(self) -> str:
@@ -121,7 +131,7 @@ class Task:
 
 
 def default_task_number(domain: str) -> int:
-    """Return the task that the paper uses by default in this OGBench domain."""
+    """Return the task that the paper uses by default in this OGBench domain. FQL's paper uses 1 with images."""
     family = domain.partition("-")[0]
     return {"cube": 2, "scene": 2, "puzzle": 2, "antsoccer": 4}.get(family, 1)
 
@@ -133,7 +143,7 @@ def _normalised(name: str) -> str:
 def parse_task(name: str, number: int | None = None) -> Task:
     """Return the task that --env (`name`) and --task (`number`) ask for. Raise `UserError` if there is no such task."""
     match = _OGBENCH_NAME.fullmatch(_normalised(name))
-    if match is None or match["domain"] not in DOMAINS:
+    if match is None or match["domain"] not in (*DOMAINS, *VISUAL_DOMAINS):
         return _parse_non_ogbench_task(name, number, stem=match["domain"] if match else name)
     domain = match["domain"]
     if match["number"]:
@@ -142,8 +152,9 @@ def parse_task(name: str, number: int | None = None) -> Task:
         number = int(match["number"])
     if number is None:
         # OGBench's own name keeps OGBench's meaning, which differs from the paper's default on two puzzles.
-        ogbench_differs = match["singletask"] and domain.startswith(("puzzle-3x3", "puzzle-4x4"))
-        number = 4 if ogbench_differs else default_task_number(domain)
+        named = domain.removeprefix(VISUAL) if match["singletask"] else domain
+        ogbench_differs = match["singletask"] and named.startswith(("puzzle-3x3", "puzzle-4x4"))
+        number = 4 if ogbench_differs else default_task_number(named)
     if number not in TASK_NUMBERS:
         raise UserError(f"{domain} has no task {number}. Choose a task from 1 to 5.")
     return Task(f"{domain}-singletask-task{number}-v0", domain, number)
@@ -154,8 +165,10 @@ def _parse_non_ogbench_task(name: str, number: int | None, stem: str) -> Task:
 
     `stem` is `name` without the endings of OGBench's full names.
     """
-    if name.startswith(("visual-", "powderworld")):
-        raise UserError(f"{name} has image observations, and only states are supported. {suggest(stem, DOMAINS)}")
+    if name.startswith("powderworld"):
+        raise UserError(f"{name} has discrete actions, and only continuous ones are supported. Choose another --env.")
+    if name.startswith(VISUAL):
+        raise UserError(f"Unknown environment {name!r}. {suggest(stem, VISUAL_DOMAINS)}".strip())
     if _normalised(name) in ROBOMIMIC and number is None:
         return Task(_normalised(name))
     # A Gymnasium id ends in a version, as in Hopper-v5, or starts with its package, as in my_package:MyEnv.

@@ -1,0 +1,61 @@
+"""Gives MuJoCo an OpenGL backend at the moment when an environment first draws, so that other runs never need one."""
+
+import atexit
+import importlib
+import os
+import subprocess
+import sys
+import weakref
+from typing import Any
+
+from envs.host.errors import UserError
+
+FOUND = "QAM_GRAPHICS"  # This variable passes the backend that works on to worker processes.
+_DRAW = "import mujoco; mujoco.Renderer(mujoco.MjModel.from_xml_string('<mujoco/>'), 8, 8).render()"
+
+
+def working_backend() -> str:
+    """Return the first backend that can draw. Each is tried in another process, because a failure can crash it."""
+    chosen = os.environ.get("MUJOCO_GL", "disable")
+    if chosen == "disable":  # An environment is built with this value, and then `_users_choice` has the real one.
+        chosen = _users_choice
+    backends = [chosen] if chosen else ["egl", "osmesa", "cgl" if sys.platform == "darwin" else "glfw"]
+    if os.environ.get(FOUND) in backends:
+        return os.environ[FOUND]
+    for backend in backends:
+        trial = subprocess.run(
+            [sys.executable, "-c", _DRAW], env=os.environ | {"MUJOCO_GL": backend}, capture_output=True
+        )
+        if trial.returncode == 0:
+            os.environ[FOUND] = backend
+            return backend
+    tried = f"MUJOCO_GL={chosen} does not work" if chosen else "neither EGL nor OSMesa works"
+    raise UserError(
+        f"This environment draws its observations with OpenGL, and {tried} here. Use a GPU with EGL, or install OSMesa "
+        "(apt install libosmesa6, or conda install -c conda-forge mesalib)."
+    )
+
+
+_users_choice = os.environ.get("MUJOCO_GL", "")
+_contexts: "weakref.WeakSet[Any]" = weakref.WeakSet()
+
+
+def _make_context(width: int, height: int) -> Any:
+    context = importlib.import_module(f"mujoco.{working_backend()}").GLContext(width, height)
+    if not _contexts:
+        atexit.register(_free_contexts)  # A context that is freed after its library has shut down fails noisily.
+    _contexts.add(context)
+    return context
+
+
+def _free_contexts() -> None:
+    for context in list(_contexts):
+        context.free()
+
+
+def start_graphics_when_needed() -> None:
+    """Let `mujoco.Renderer` work although MuJoCo was imported with its graphics disabled."""
+    from mujoco import gl_context
+
+    if not hasattr(gl_context, "GLContext"):
+        gl_context.GLContext = _make_context
