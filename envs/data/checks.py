@@ -10,6 +10,7 @@ from envs.data.action_scale import check_scale
 from envs.data.formats.raw_dataset import UnreadableFile
 from envs.data.ignored_flags import find_ignored_flags
 from envs.data.loaded_episodes import LoadedEpisodes
+from envs.simulators.observations import left_out_warning
 from envs.simulators.task import Task
 
 _MOST_CHOICES = 64  # Whole numbers that span more values than this may be positions, such as pixels.
@@ -36,6 +37,11 @@ class Finding(NamedTuple):
 
 def _doubtful_layout(episodes: LoadedEpisodes) -> str:
     return episodes.raw.doubt
+
+
+def _images_left_out(episodes: LoadedEpisodes) -> str:
+    raw = episodes.raw
+    return "" if raw.cameras else left_out_warning("the dataset", raw.images, raw.keys or ["observations"])
 
 
 def _doubtful_ends(episodes: LoadedEpisodes) -> str:
@@ -160,6 +166,7 @@ def _nothing_rewarded(episodes: LoadedEpisodes) -> str:
 # The checks run in this order. Those that drop rows come early, so that the later ones see only real steps.
 CHECKS = (
     Check(_doubtful_layout),
+    Check(_images_left_out),
     Check(_doubtful_ends),
     Check(find_ignored_flags),
     Check(false_steps.drop_empty_rows),

@@ -8,8 +8,9 @@ from pathlib import Path
 
 from envs.data.download import ROBOMIMIC_VERSION, DownloadError, download, hosts_of
 from envs.data.download_hosts import DownloadHosts
-from envs.data.formats import minari
+from envs.data.formats import lerobot_files, minari
 from envs.data.generate import generate, generated_path
+from envs.data.lerobot_hub import COMPLETE, download_dataset, is_hub_id
 from envs.host.errors import UserError, command, suggest
 from envs.host.files import sha256
 from envs.host.npz import NpzReader
@@ -62,14 +63,16 @@ class DataSource:
     """The place that a task's offline data comes from: a download, a scripted oracle, or a path of the user's."""
 
     task: Task
-    dataset: str  # One of KINDS, or a path.
+    dataset: str  # One of KINDS, a path, or a LeRobot dataset's hub id.
     data_dir: Path
     generate_episodes: int = 1000
 
     @property
     def kind(self) -> str:
-        """Return one of `KINDS`, or "path" if the user gave a path."""
-        return self.dataset if self.dataset in KINDS else "path"
+        """Return one of `KINDS`, or "hub" for a LeRobot dataset to download, or "path" if the user gave a path."""
+        if self.dataset in KINDS:
+            return self.dataset
+        return "hub" if is_hub_id(self.dataset) and not locate(self.dataset) else "path"
 
     @property
     def is_official_shards(self) -> bool:
@@ -88,11 +91,14 @@ class DataSource:
 
     def missing(self) -> list[Path]:
         """Return the files of this source that are not on disk yet."""
-        return [path for path in self._expected_paths() if not path.exists()]
+        last_file = COMPLETE if self.kind == "hub" else ""
+        return [path for path in self._expected_paths() if not (path / last_file).exists()]
 
     def _expected_paths(self) -> list[Path]:
         if self.kind == "path":
             return [Path(self.dataset).expanduser()]
+        if self.kind == "hub":
+            return [self.data_dir / "lerobot" / self.dataset]
         if self.kind == "generated":
             return [generated_path(self.task, self.data_dir, self.generate_episodes)]
         return [self.data_dir / name for name in self.official_names()]
@@ -117,6 +123,8 @@ class DataSource:
         self.require_obtainable()
         if self.kind == "generated":
             generate(self.task, self.data_dir, self.generate_episodes)
+        elif self.kind == "hub":
+            download_dataset(self.dataset, self._expected_paths()[0])
         elif self.kind != "path":
             hosts = DownloadHosts(hosts_of(self.official_names()[0]))
             for name in self.official_names():
@@ -136,6 +144,8 @@ class DataSource:
         try:
             self.fetch()
         except DownloadError as error:
+            if self.kind == "hub":
+                raise UserError(f"{error} Run this again later, and the download goes on.") from None
             if has_oracle(self.task):
                 alternative = f"Or train on data made here by a scripted oracle: {rerun} --dataset=generated"
             else:
@@ -180,12 +190,12 @@ def folder_notes(files: list[Path], source: DataSource, interval: int) -> list[s
 
 
 def locate(dataset: str) -> Path | None:
-    """Return the single dataset that a path or a Minari id names, or None if it names nothing or a folder of shards."""
+    """Return the single dataset that a path or a local id names, or None if it names nothing or a folder of shards."""
     path = Path(dataset).expanduser()
     if not path.exists():
-        return minari.by_id(dataset)
-    if minari_dataset := minari.locate(path):
-        return minari_dataset
+        return minari.by_id(dataset) or (lerobot_files.in_local_cache(dataset) if is_hub_id(dataset) else None)
+    if folder_dataset := minari.locate(path) or lerobot_files.locate(path):
+        return folder_dataset
     return path if path.is_file() else None
 
 
@@ -218,13 +228,20 @@ def joint_checksum(checksums: list[str]) -> str:
     return checksums[0] if len(checksums) == 1 else hashlib.sha256(",".join(checksums).encode()).hexdigest()
 
 
+def files_inside(folder: Path) -> list[Path]:
+    """Return the files that hold the data of a dataset that is a folder: LeRobot's, or Minari's in Arrow."""
+    if lerobot_files.locate(folder):
+        return sorted([*folder.glob("data/**/*.parquet"), *folder.glob("videos/**/*.mp4"), folder / lerobot_files.INFO])
+    return sorted(folder.glob("*/part-*"))
+
+
 def checksum(files: list[Path]) -> str:
     """Return a SHA-256 that identifies a dataset. A single file's is the hash of its bytes.
 
     Hashing every byte of .npz shards would take minutes, so the CRC-32s in each archive's index are hashed instead.
     """
-    if files[0].is_dir():  # Minari's Arrow format has a folder of files for each episode.
-        files = sorted(files[0].glob("*/part-*"))
+    if files[0].is_dir():
+        files = files_inside(files[0])
     if len(files) == 1:
         return sha256(files[0])
     digest = hashlib.sha256()

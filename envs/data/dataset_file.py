@@ -1,5 +1,6 @@
 """Checks a dataset file, in any format of docs/formats.md, and loads it as the arrays that training keeps."""
 
+import math
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
@@ -15,11 +16,13 @@ from envs.data.formats.raw_dataset import RawDataset
 from envs.data.formats.recognise import is_robomimic_file, open_raw_dataset
 from envs.data.generate import FORMAT_VERSION
 from envs.data.shapes import check_shapes, require_columns
+from envs.data.thumbnails import thumbnails
 from envs.data.transition_reader import TransitionReader
 from envs.host.errors import UserError, human_size
 from envs.host.files import require_format
 from envs.host.machine import usable_memory
 from envs.simulators.environment import Environment, sparse_reward
+from envs.simulators.observations import KeyPair
 from envs.simulators.spaces import Spaces
 from envs.simulators.task import NO_ENVIRONMENT, Task
 
@@ -67,7 +70,8 @@ class DatasetFile:
         else:
             self._task = task or Task(NO_ENVIRONMENT)
         env_keys = env.observation_keys if env else ()
-        self._wanted_keys = env_keys or self._task.setup.observation_keys
+        pairs = env.key_pairs if env and env_keys else map(KeyPair.of, self._task.setup.observation_keys)
+        self._wanted_keys = tuple(pair.data for pair in pairs)
         self._filter_key = self._task.setup.filter_key
         if self._filter_key and is_mixed and not is_robomimic_file(path):
             self._filter_key = ""
@@ -89,15 +93,16 @@ class DatasetFile:
             self._state_widths = task_state_widths if self._is_labelled_by_task(task_state_widths) else {}
             check_shapes(raw, env, self._state_widths)
             self.rows = raw.columns["observations"].shape[0]
-            self._observation_dim = raw.columns["observations"].width
+            self._observation_dim = raw.state_dim if raw.cameras else raw.columns["observations"].width
+            self._cameras = raw.cameras
             self._action_dim = raw.columns["actions"].width
-            self.require_room(usable_memory(), "this job's memory")
+            self._require_room_to_load()
             if self.rows > MOST_ROWS:
                 self._refuse(f"it has {self.rows:,} rows, and the limit is {MOST_ROWS:,}. Split it into shards.")
             self.spaces = env.spaces if env else self._spaces_without_environment(raw)
 
     def _open(self) -> AbstractContextManager[RawDataset]:
-        return open_raw_dataset(self.path, self._wanted_keys, self._filter_key)
+        return open_raw_dataset(self.path, self._wanted_keys, self._filter_key, self._task.setup.image_size)
 
     def _refuse(self, problem: str) -> NoReturn:
         raise UserError(f"{self.path}: {problem}")
@@ -112,9 +117,10 @@ class DatasetFile:
 
     def _spaces_without_environment(self, raw: RawDataset) -> Spaces:
         if bounds := self._task.setup.action_bounds:
-            return Spaces.within(bounds, self._observation_dim, self._action_dim)
-        spaces, self.bounds_note = spaces_of(raw)
-        return spaces
+            spaces = Spaces.within(bounds, self._observation_dim, self._action_dim)
+        else:
+            spaces, self.bounds_note = spaces_of(raw)
+        return replace(spaces, observation_dim=self._observation_dim, cameras=self._cameras)
 
     @property
     def warnings(self) -> list[str]:
@@ -135,9 +141,10 @@ class DatasetFile:
         # Beside its observation and action, a transition has a row number, a reward and a mask of 4 bytes each, and a
         # terminal flag of 1 byte.
         bytes_per_row = 4 * (self._observation_dim + self._action_dim + 3) + 1
+        bytes_per_row += sum(math.prod(shape) for _, shape in self._cameras)
         return int(self._proportion * self.rows * bytes_per_row)
 
-    def require_room(self, available: int, where: str, copies: int = 2) -> None:
+    def require_room(self, available: int, where: str, copies: float = 2) -> None:
         """Raise `UserError` if `copies` copies of the data exceed `available` bytes. `where` names that memory."""
         needed = max(self.bytes_needed, _FLAG_BYTES_PER_ROW * self.rows)
         if copies * needed > available:
@@ -146,6 +153,9 @@ class DatasetFile:
                 f"loading, but {where} has {human_size(available)} free. Use a part (--dataset_proportion), split it "
                 "into a folder of shards, or ask for more memory."
             )
+
+    def _require_room_to_load(self) -> None:
+        self.require_room(usable_memory(), "this job's memory", copies=1.2 if self._cameras else 2)
 
     def load(self, sparse: bool = False) -> Dataset:
         """Read and check the file's transitions. Rewards are made sparse if asked, and then scaled and shifted."""
@@ -156,7 +166,7 @@ class DatasetFile:
         return self._load(sparse, horizon)
 
     def _load(self, sparse: bool, horizon: int | None) -> Dataset:
-        self.require_room(usable_memory(), "this job's memory")
+        self._require_room_to_load()
         with self._open() as raw:
             if _shapes_of(raw) != self._shapes:
                 self._refuse("it changed after it was opened. Run the command again when nothing is writing to it.")
@@ -172,7 +182,11 @@ class DatasetFile:
             )
             episodes = reader.read()
             episodes.sparse, episodes.horizon = sparse, horizon
+            observations = episodes.data.observations
+            if self._cameras:
+                episodes.data.observations = thumbnails(observations, self.spaces)
             self.findings = run_checks(episodes)
+            episodes.data.observations = observations
         data = episodes.data
         self.holds_one_short_episode = data.terminals.sum() == 1 and len(data) <= _SHORT_EPISODE
         self.reading = reader.reading

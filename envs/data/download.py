@@ -1,6 +1,7 @@
 """Downloads official datasets. A file appears under its own name only when it is whole and has been checked."""
 
 import contextlib
+import json
 import os
 import re
 import shutil
@@ -8,7 +9,7 @@ import urllib.error
 import urllib.request
 import zipfile
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -155,7 +156,7 @@ def _partial_path(path: Path) -> Path:
 def _fetch(host: Host, name: str, path: Path) -> None:
     """Download a file from one host, check that it is whole, and move it to `path`."""
     partial = _partial_path(path)
-    is_whole = _is_whole_archive if name.endswith(".npz") else _is_whole_hdf5
+    is_whole = _IS_WHOLE.get(Path(name).suffix, _is_whole_hdf5)
     while True:
         size_before = _size_on_disk(partial)
         try:
@@ -247,3 +248,31 @@ def _is_whole_hdf5(path: Path) -> bool:
             return True
     except UnreadableFile:
         return False
+
+
+def _is_whole_json(path: Path, by_line: bool = False) -> bool:
+    """Return whether the file, or each of its lines, is a JSON object."""
+    content = path.read_bytes()
+    try:
+        return all(
+            isinstance(json.loads(part), dict) for part in (content.strip().splitlines() if by_line else [content])
+        )
+    except ValueError:
+        return False
+
+
+def _has_bytes(path: Path, expected: bytes, position: int) -> bool:
+    """Return whether the file has these bytes at this position. A negative one counts from the end."""
+    with path.open("rb") as file:
+        file.seek(position % max(path.stat().st_size, 1))
+        return file.read(len(expected)) == expected
+
+
+# How to tell that a download is the whole file, and not a part of it or a server's error page.
+_IS_WHOLE: dict[str, Callable[[Path], bool]] = {
+    ".npz": _is_whole_archive,
+    ".json": _is_whole_json,
+    ".jsonl": lambda path: _is_whole_json(path, by_line=True),
+    ".parquet": lambda path: _has_bytes(path, b"PAR1", -4),
+    ".mp4": lambda path: _has_bytes(path, b"ftyp", 4),
+}

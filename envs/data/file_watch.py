@@ -3,7 +3,7 @@
 import time
 from pathlib import Path
 
-from envs.data.data_source import checksum
+from envs.data.data_source import checksum, files_inside
 from envs.host.errors import UserError
 
 SECONDS_BETWEEN_CHECKS = 0.5
@@ -60,12 +60,12 @@ class FileWatch:
 
 
 def _stamp(path: Path) -> Stamp | None:
-    """Return numbers that change whenever the file is written. Arrow's data is a folder.
+    """Return numbers that change whenever the file is written. The data of some formats is a folder.
 
     The list is empty if the file is gone. The result is None if the file system fails to answer, as a network's may.
     """
     try:
-        files = sorted(path.glob("*/part-*")) if path.is_dir() else [path]
+        files = files_inside(path) if path.is_dir() else [path]
         # A copy can keep a file's size and modification time, but not the time of its last change of status.
         return [(status.st_size, status.st_mtime_ns, status.st_ctime_ns) for status in map(Path.stat, files)]
     except (FileNotFoundError, NotADirectoryError):

@@ -47,7 +47,7 @@ def generate(task: Task, data_dir: Path, episodes: int, seed: int = 0, shards: i
     if not has_oracle(task):
         raise UserError(
             f"{task.data_name} has no oracle to generate data with: only cube, scene, puzzle, "
-            "pointmaze-*-navigate, robomimic-lift and Pendulum-v1 do. Use the official data, or --dataset=PATH."
+            "pointmaze-*-navigate, robomimic-lift and the two Pendulums do. Use the official data, or --dataset=PATH."
         )
     if episodes > MOST_EPISODES:
         raise UserError(f"{episodes:,} episodes are too many to generate. Ask for at most {MOST_EPISODES:,}.")

@@ -10,6 +10,7 @@ from envs.data.datasets import Dataset
 from envs.data.formats.recognise import is_robomimic_file
 from envs.host.errors import UserError, human_size
 from envs.simulators.environment import Environment
+from envs.simulators.spaces import Spaces
 from envs.simulators.task import NO_ENVIRONMENT, Task
 
 
@@ -27,7 +28,7 @@ def open_mixture(
         raise UserError("None of these datasets is a robomimic file, so none has filter keys. Drop --filter_key.")
     if task.setup.observation_keys and not env and not any(file.keys for file in firsts):
         raise UserError("None of these datasets has observation keys to choose from. Drop --observation_keys.")
-    if all(file.spaces == firsts[0].spaces for file in firsts):
+    if all(file.spaces.has_same_scale(firsts[0].spaces) for file in firsts):
         return opened
     # There is no environment, and each dataset has bounds of its own. One action must mean the same in all of them.
     lows = np.min([file.spaces.action_low for file in firsts], axis=0).tolist()
@@ -41,11 +42,16 @@ def open_mixture(
     return opened
 
 
+def _describe_sizes(spaces: Spaces) -> str:
+    images = "".join(f", with an image of {'×'.join(map(str, shape))}" for _, shape in spaces.cameras)
+    return f"{spaces.observation_dim} and {spaces.action_dim}{images}"
+
+
 def _require_same_columns(files: list[DatasetFile]) -> None:
     """Raise `UserError` unless the files' observations and actions have the same sizes, and any keys agree."""
     first = files[0]
     for file in files[1:]:
-        sizes = [f"{each.spaces.observation_dim} and {each.spaces.action_dim}" for each in (first, file)]
+        sizes = [_describe_sizes(each.spaces) for each in (first, file)]
         if sizes[0] != sizes[1]:
             raise UserError(
                 f"Observations and actions have the sizes {sizes[0]} in {first.path}, but {sizes[1]} in {file.path}. "

@@ -2,6 +2,7 @@
 
 from envs.data.episode_ends import FLAGS
 from envs.data.formats.raw_dataset import Column, RawDataset, UnreadableFile
+from envs.simulators.cameras import describe_cameras
 from envs.simulators.environment import Environment
 
 _SCALARS = (*FLAGS, "rewards", "masks")  # The columns that hold one number per row.
@@ -48,7 +49,9 @@ def check_shapes(table: RawDataset, env: Environment | None, states: dict[str, i
             has_right_width = column.width > 0
         if len(column.shape) not in (1, 2) or not has_right_width:
             remedy = "Give it one flat row a step (docs/formats.md)."
-            if len(column.shape) == 3:
+            if len(column.shape) == 4 and name == "observations":
+                remedy = "If it holds images, save them as uint8, with values from 0 to 255."
+            elif len(column.shape) == 3:
                 remedy += " If an axis counts environments or episodes, keep the rows of each one together."
             raise UnreadableFile(f"`{name}` has shape {column.shape}. {remedy}")
     for name, column in columns.items():
@@ -58,12 +61,28 @@ def check_shapes(table: RawDataset, env: Environment | None, states: dict[str, i
                 "Give every array the same length."
             )
     if env:
+        _check_cameras(table, env)
         _check_widths(columns, env, states)
+
+
+def _check_cameras(table: RawDataset, env: Environment) -> None:
+    """Raise `UnreadableFile` unless the file and the environment have the same images, and states beside them."""
+    if not (table.cameras or env.spaces.cameras):
+        return
+    state_dim = table.state_dim if table.cameras else table.columns["observations"].width
+    sides = (state_dim, table.cameras), (env.spaces.observation_dim, env.spaces.cameras)
+    ours, theirs = ((size, [shape for _, shape in cameras]) for size, cameras in sides)
+    if ours != theirs:
+        in_file, in_env = (f"a state of {size} with {describe_cameras(cameras)}" for size, cameras in sides)
+        raise UnreadableFile(
+            f"its observation is {in_file}, but that of {env.task.name} is {in_env}. Check --env and --env_kwargs, or "
+            "choose the same parts of both with --observation_keys."
+        )
 
 
 def _check_widths(columns: dict[str, Column], env: Environment, states: dict[str, int]) -> None:
     """Raise `UnreadableFile` if the observations, actions or states are not as wide as the environment's."""
-    expected = {"observations": env.spaces.observation_dim, "actions": env.spaces.action_dim} | states
+    expected = {"observations": env.spaces.row_size, "actions": env.spaces.action_dim} | states
     for name, width in expected.items():
         if columns[name].width != width:
             raise UnreadableFile(

@@ -9,7 +9,8 @@ from envs.data.datasets import Dataset
 from envs.data.episode_ends import FLAGS, EpisodeEnds, read_ends
 from envs.data.formats.raw_dataset import RawDataset, UnreadableFile
 from envs.data.loaded_episodes import LoadedEpisodes
-from envs.host.npz import BLOCK_ROWS
+from envs.host.npz import BLOCK_ROWS, block_rows
+from envs.simulators.cameras import states_in
 from envs.simulators.environment import Environment
 from envs.simulators.spaces import Spaces
 from envs.simulators.task import Task
@@ -68,7 +69,7 @@ class TransitionReader:
         else:
             # The extra row is the next observation of the last transition. It stays zero if the file ends before it.
             count = len(is_transition) + 1
-            observations = _aligned_zeros(count, self.spaces.observation_dim)
+            observations = _aligned_zeros(count, self.spaces)
             self._read_column("observations", np.ones(min(count, self.row_count), bool), observations)
             observation_rows = rows
         if self.task.is_robomimic:  # QC's recipe ends an episode at every step of success.
@@ -130,13 +131,13 @@ class TransitionReader:
         return self.raw.columns[name].whole()[:, 0].astype(np.float32)
 
     def _read_column(self, name: str, wanted: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """Return the rows of a column where `wanted` is true, as float32. They are written into `out` if given."""
+        """Return the rows of a column where `wanted` is true. They are written into `out`, or else are float32."""
         column = self.raw.columns[name]
         if out is None:
             out = np.empty((int(wanted.sum()), column.width), np.float32)
-        filled = 0
-        for index, block in enumerate(column.blocks(len(wanted))):
-            start = index * BLOCK_ROWS
+        filled, size = 0, block_rows(column.width, out.dtype)
+        for index, block in enumerate(column.blocks(len(wanted), size)):
+            start = index * size
             chosen = np.flatnonzero(wanted[start : start + len(block)])
             destination = out[filled : filled + len(chosen)]
             with np.errstate(over="ignore"):  # A value too large for float32 becomes infinity, which is refused below.
@@ -187,39 +188,45 @@ class TransitionReader:
         """
         count = len(terminals)
         # This is room for the worst case, where every transition ends an episode. Unused pages cost no memory.
-        merged = _aligned_zeros(2 * count, self.spaces.observation_dim)
+        merged = _aligned_zeros(2 * count, self.spaces)
         observations = self._read_column("observations", np.ones(count, bool), merged[:count])
-        final_observations = []
-        for index, block in enumerate(self.raw.columns["next_observations"].blocks(count)):
-            row_numbers = np.arange(len(block)) + index * BLOCK_ROWS
+        final_observations, size = [], block_rows(merged.shape[1], merged.dtype)
+        for index, block in enumerate(self.raw.columns["next_observations"].blocks(count, size)):
+            row_numbers = np.arange(len(block)) + index * size
             _require_finite("next_observations", block, row_numbers)
             following_rows = np.minimum(row_numbers + 1, count - 1)
-            continues = np.isclose(block, observations[following_rows], atol=1e-6).all(axis=1)
-            terminals[row_numbers] |= ~continues
-            final_observations.append(block[terminals[row_numbers]].astype(np.float32))
+            terminals[row_numbers] |= ~self._are_same(block, observations[following_rows])
+            final_observations.append(block[terminals[row_numbers]].astype(merged.dtype))
 
         # Each observation moves down by one row for every episode that ended before it. The blocks are moved from
         # the end backwards, so that no row lands on one that has yet to move.
         rows = np.arange(count, dtype=np.int32) + np.cumsum(terminals, dtype=np.int32) - terminals
-        for start in reversed(range(0, count, BLOCK_ROWS)):
-            merged[rows[start : start + BLOCK_ROWS]] = observations[start : start + BLOCK_ROWS].copy()
+        for start in reversed(range(0, count, size)):
+            merged[rows[start : start + size]] = observations[start : start + size].copy()
         merged[rows[terminals] + 1] = np.concatenate(final_observations)
         return merged[: int(rows[-1]) + 2], rows
 
+    def _are_same(self, observations: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Return whether each pair of rows is the same observation, but for the rounding of a state."""
+        if not self.spaces.cameras:
+            return np.isclose(observations, others, atol=1e-6).all(axis=1)
+        size = self.spaces.observation_dim
+        has_same_state = np.isclose(states_in(observations, size), states_in(others, size), atol=1e-6).all(axis=1)
+        return has_same_state & (observations[:, 4 * size :] == others[:, 4 * size :]).all(axis=1)
 
-def _aligned_zeros(rows: int, width: int) -> np.ndarray:
-    """Return float32 zeros whose address is a multiple of 64 bytes, which JAX on a CPU can use without copying."""
-    alignment_bytes = 64
-    item_bytes = 4
-    padded = np.zeros(rows * width + alignment_bytes // item_bytes, np.float32)
-    bytes_to_boundary = -padded.ctypes.data % alignment_bytes
-    start = bytes_to_boundary // item_bytes
-    return padded[start : start + rows * width].reshape(rows, width)
+
+def _aligned_zeros(rows: int, spaces: Spaces) -> np.ndarray:
+    """Return zeros for observations, at an address that is a multiple of 64. JAX on a CPU uses those without a copy."""
+    alignment_bytes, dtype = 64, np.dtype(np.uint8 if spaces.cameras else np.float32)
+    size = rows * spaces.row_size * dtype.itemsize
+    padded = np.zeros(size + alignment_bytes, np.uint8)
+    start = -padded.ctypes.data % alignment_bytes
+    return padded[start : start + size].view(dtype).reshape(rows, spaces.row_size)
 
 
 def _require_finite(name: str, block: np.ndarray, row_numbers: np.ndarray) -> None:
     """Raise `UnreadableFile` if the block holds NaN or infinity. `row_numbers` are its rows' places in the file."""
-    if not np.isfinite(block).all():
+    if block.dtype.kind == "f" and not np.isfinite(block).all():
         bad_rows = np.flatnonzero(~np.isfinite(block).all(axis=1))
         row = row_numbers[bad_rows[0]]
         raise UnreadableFile(f"`{name}` has NaN or infinity in row {row}. Fix or drop that episode.")

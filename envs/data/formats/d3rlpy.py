@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from envs.data.formats.frames import cameras_among, frames_column, image_keys
 from envs.data.formats.hdf5 import leaves, member, member_header, numbered
 from envs.data.formats.keys import chosen_parts, joined, keys_to_join
 from envs.data.formats.raw_dataset import Episode, RawDataset, UnreadableFile, end_to_end
@@ -34,7 +35,12 @@ def read_d3rlpy(file: Any, wanted: Sequence[str]) -> RawDataset:
             yield f"episode {number}", steps
 
     names = {"terminals": "terminated"}
-    return RawDataset("d3rlpy", end_to_end(episodes()), "true_end", keys=keys, names=names, is_stored_by_episode=True)
+    raw = RawDataset("d3rlpy", end_to_end(episodes()), "true_end", keys=keys, names=names, is_stored_by_episode=True)
+    raw.images = image_keys(first_parts)
+    for key in cameras_among(first_parts, keys):
+        frames = [(_observation_parts(file, n)[key], np.arange(len(file[f"actions_{n}"]))) for n in numbers]
+        raw.frames.setdefault("observations", {})[key] = frames_column(frames)
+    return raw
 
 
 def _observation_parts(file: Any, number: str) -> dict[str, Any]:

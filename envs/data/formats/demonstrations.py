@@ -16,7 +16,7 @@ _IMITATION_ARRAYS = ("obs", "acts", "rews", "indices", "terminal")
 def _take(found: dict[str, Column], name: str) -> Column:
     """Remove a numeric column from `found` and return it. What is left in `found` at the end is reported as ignored."""
     if name not in found or found[name].dtype.kind not in "biuf" or not found[name].shape:
-        remedy = "Record it with rewards." if name.startswith("rew") else "Only states are supported, not images."
+        remedy = "Record it with rewards." if name.startswith("rew") else "This format can't hold images."
         raise UnreadableFile(f"no `{name}` array of numbers. {remedy}")
     return found.pop(name)
 

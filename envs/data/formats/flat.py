@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from envs.data.formats.final_rows import align_final_rows
+from envs.data.formats.frames import cameras_among, image_keys
 from envs.data.formats.hdf5 import leaves
 from envs.data.formats.keys import joined_column, keys_to_join
 from envs.data.formats.raw_dataset import Column, RawDataset
@@ -38,34 +39,57 @@ def npz_columns(reader: NpzReader) -> dict[str, Column]:
     return columns
 
 
-def read_npz(reader: NpzReader) -> RawDataset:
-    """Return the dataset in an .npz archive that has our layout or OGBench's."""
+def read_npz(reader: NpzReader, wanted: Sequence[str] = ()) -> RawDataset:
+    """Return the dataset in an .npz archive that has our layout or OGBench's. `wanted` lists observation keys."""
     found = npz_columns(reader)
     generated = None
     if LABEL in found:
         require_memory(declared_bytes([found.pop(LABEL)]))
         generated = json.loads(reader.text(LABEL))
-    return _raw_dataset("npz", found, generated=generated)
+    return _raw_dataset("npz", found, wanted, generated=generated)
 
 
 def read_d4rl(file: Any, wanted: Sequence[str]) -> RawDataset:
     """Return the dataset in an HDF5 file with D4RL's layout. `wanted` lists the observation keys to join, if any."""
     found = {name: Column.of(array) for name, array in leaves(file).items()}
-    keys: tuple[str, ...] = ()
-    for name in ("observations", "next_observations"):
-        prefix = f"{name}/"
-        paths = [path for path in found if path.startswith(prefix)]
-        if not paths:
-            continue
-        # The observation is a group of arrays, which are replaced by one joined column.
-        parts = {path.removeprefix(prefix): found.pop(path) for path in paths}
-        keys = keys or keys_to_join(parts, wanted)
-        found[name] = joined_column(parts, keys)
-    return _raw_dataset("D4RL", found, keys=keys)
+    return _raw_dataset("D4RL", found, wanted)
 
 
-def _raw_dataset(format_name: str, found: dict[str, Column], **fields: Any) -> RawDataset:
+def _take_parts(found: dict[str, Column], name: str, wanted: Sequence[str]) -> dict[str, Column]:
+    """Remove the arrays of "observations" or "next_observations" from `found`, and return them by their keys.
+
+    They are a group of arrays, or one array with the key "". Images that lie beside such an array count as further
+    parts if they are `wanted`. The array's key is then "observations".
+    """
+    paths = [path for path in found if path.startswith(f"{name}/")]
+    if paths:
+        return {path.removeprefix(f"{name}/"): found.pop(path) for path in paths}
+    own_name = next((other for other in (name, *NAMES[name]) if other in found), None)
+    if not own_name:
+        return {}
+    prefix = name.removesuffix("observations")
+    beside = [key for key in wanted if prefix + key in image_keys(found) and prefix + key != own_name]
+    if not beside:
+        return {"": found[own_name]}
+    return {"observations": found.pop(own_name)} | {key: found.pop(prefix + key) for key in beside}
+
+
+def _raw_dataset(format_name: str, found: dict[str, Column], wanted: Sequence[str], **fields: Any) -> RawDataset:
     """Return a `RawDataset` of the columns that `NAMES` knows, under our names. `fields` are passed on to it."""
+    keys: tuple[str, ...] = ()
+    frames, images = {}, [key for key in image_keys(found) if "/" not in key and not key.startswith("next_")]
+    for name in ("observations", "next_observations"):
+        parts = _take_parts(found, name, wanted)
+        if not parts:
+            continue
+        if name == "observations":
+            keys, images = keys_to_join(parts, wanted), images if "" in parts else image_keys(parts)
+        cameras = cameras_among(parts, keys)
+        if cameras:
+            frames[name] = {key: parts[key] for key in cameras}
+        if cameras or "" not in parts:
+            found[name] = joined_column(parts, keys)
+    fields |= {"keys": keys, "frames": frames, "images": images}
     names_in_file = {}
     for ours, alternatives in NAMES.items():
         # A column that the file lacks gets the empty name.

@@ -5,30 +5,33 @@ from typing import Any
 
 import numpy as np
 
+from envs.data.formats.frames import image_keys
 from envs.data.formats.raw_dataset import Column, UnreadableFile
 from envs.data.formats.sizes import declared_bytes, require_memory
 from envs.host.errors import UserError
-from envs.simulators.observations import choose_keys, is_state, natural
+from envs.simulators.observations import choose_parts, natural
 
 
 def keys_to_join(parts: Mapping[str, Any], wanted: Sequence[str]) -> tuple[str, ...]:
     """Return the keys of `parts` that make up the observation, or no keys if the observation is one array.
 
-    They are the `wanted` keys. If none are wanted, they are all the keys that hold no image or text, in sorted order.
+    They are the `wanted` keys. If none are wanted, they are all the keys that hold a state, in sorted order, or
+    all that hold images if there is no state.
     """
     if "" in parts:
         return ()
-    usable = [key for key in sorted(parts, key=natural) if is_state(parts[key].shape[1:], parts[key].dtype)]
+    kinds = {key: (parts[key].shape[1:], parts[key].dtype) for key in sorted(parts, key=natural)}
     try:
-        return choose_keys(usable, wanted)
+        return choose_parts(kinds, wanted)
     except UserError as error:
         raise UnreadableFile(str(error)) from None
 
 
 def chosen_parts(parts: Mapping[str, Any], keys: Sequence[str]) -> list[Any]:
-    """Return the arrays that `keys` name, unread. Raise `UnreadableFile` if one is missing or their lengths differ.
+    """Return the states that `keys` name, unread. Raise `UnreadableFile` if one is missing or their lengths differ.
 
-    If there are no keys, the observation is the single array that `parts` has under the empty key.
+    If there are no keys, the observation is the single array that `parts` has under the empty key. Images are
+    left out, and an observation that has only images gets a state of width 0.
     """
     needed = keys or [""]
     for key in needed:
@@ -36,12 +39,13 @@ def chosen_parts(parts: Mapping[str, Any], keys: Sequence[str]) -> list[Any]:
             raise UnreadableFile(f"an episode lacks the observation `{key}`. Leave it out with --observation_keys.")
     if len({parts[key].shape[0] for key in needed}) > 1:
         raise UnreadableFile("the keys of an observation differ in length. Choose others with --observation_keys.")
-    return [parts[key] for key in needed]
+    states = [parts[key] for key in needed if key not in image_keys(parts)]
+    return states or [np.zeros((parts[needed[0]].shape[0], 0), np.float32)]
 
 
 def joined_column(parts: Mapping[str, Column], keys: Sequence[str]) -> Column:
     """Return a column that joins the parts named by `keys`, and reads them only when its rows are asked for."""
-    columns = chosen_parts(parts, keys)
+    columns = [part if isinstance(part, Column) else Column.of(part) for part in chosen_parts(parts, keys)]
     rows = columns[0].shape[0]
 
     def read_blocks() -> Iterator[np.ndarray]:

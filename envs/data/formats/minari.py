@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from envs.data.formats.frames import cameras_among, decoded_if_pictures, frames_column, image_keys
 from envs.data.formats.hdf5 import leaves, member, member_header, numbered, text
 from envs.data.formats.keys import chosen_parts, joined, keys_to_join
 from envs.data.formats.raw_dataset import Episode, RawDataset, RecordedEnvironment, UnreadableFile, end_to_end
 from envs.data.formats.sizes import require_memory, require_memory_for_episodes
 from envs.simulators import wrappers
+from envs.simulators.cameras import is_image
 
 METADATA = "metadata.json"
 MAIN = "main_data.hdf5"
@@ -93,13 +95,13 @@ def read_hdf5(file: Any, wanted: Sequence[str]) -> RawDataset:
     names = numbered(file, "episode_")
     actions = [member_header(file[name], "actions") for name in names]
     if names:
-        parts = leaves(file[names[0]]["observations"])
+        parts = _with_images(leaves(file[names[0]]["observations"]))
         require_memory_for_episodes([actions[0], *chosen_parts(parts, keys_to_join(parts, wanted))], actions)
 
     def episodes() -> Iterator[Stored]:
         for name in names:
             steps = {ours: member(file[name], theirs) for ours, theirs in _COLUMNS.items()}
-            yield name, leaves(file[name]["observations"]), steps
+            yield name, _with_images(leaves(file[name]["observations"])), steps
 
     return _raw_dataset("Minari", episodes(), wanted, recorded(Path(file.filename).parent, file.attrs))
 
@@ -123,6 +125,7 @@ def read_arrow(folder: Path, wanted: Sequence[str]) -> RawDataset:
         return unread.count_rows() * sum(_arrow_bytes(field.type) for field in unread.schema)
 
     def episodes() -> Iterator[Stored]:
+        shapes = _image_shapes(_as_dict(json.loads((folder / METADATA).read_bytes()).get("observation_space")))
         numbers = [entry.name for entry in folder.iterdir() if entry.name.isdigit()]
         for number in sorted(numbers, key=int):
             files = sorted((folder / number).glob("part-*"))
@@ -131,7 +134,11 @@ def read_arrow(folder: Path, wanted: Sequence[str]) -> RawDataset:
             for ours, theirs in _COLUMNS.items():
                 padded = _arrow_leaves(table[theirs].combine_chunks())[""]
                 steps[ours] = padded[:-1]  # Every column but the observations ends in a row of padding.
-            yield f"episode {number}", _arrow_leaves(table["observations"].combine_chunks()), steps
+            yield (
+                f"episode {number}",
+                _with_images(_arrow_leaves(table["observations"].combine_chunks()), shapes),
+                steps,
+            )
 
     try:
         require_memory(sum(declared_size(path) for path in folder.glob("*/part-*")))
@@ -140,6 +147,27 @@ def read_arrow(folder: Path, wanted: Sequence[str]) -> RawDataset:
         raise UnreadableFile(
             f"an episode is damaged, or its actions aren't an array ({error}). Fetch it again."
         ) from None
+
+
+def _image_shapes(space: dict[str, Any], prefix: str = "") -> dict[str, tuple[int, ...]]:
+    """Return the shape of each image in the description of a space, by its path. Arrow stores an image flattened."""
+    inner = space.get("subspaces")
+    if inner is None:
+        is_picture = space.get("dtype") == "uint8" and is_image(space.get("shape", ()), np.uint8)
+        return {prefix.removesuffix("/"): tuple(space["shape"])} if is_picture else {}
+    members = inner if isinstance(inner, dict) else {f"_index_{index}": part for index, part in enumerate(inner)}
+    return {
+        path: shape for name, part in members.items() for path, shape in _image_shapes(part, f"{prefix}{name}/").items()
+    }
+
+
+def _with_images(parts: dict[str, Any], shapes: dict[str, tuple[int, ...]] | None = None) -> dict[str, Any]:
+    """Return an episode's observations with each camera in the form of an array of images."""
+    parts = {key: decoded_if_pictures(part) for key, part in parts.items()}
+    for key, shape in (shapes or {}).items():
+        if key in parts and parts[key].shape[1:] == (math.prod(shape),):
+            parts[key] = parts[key].reshape(-1, *shape)
+    return parts
 
 
 def _arrow_bytes(kind: Any) -> int:
@@ -177,6 +205,7 @@ def _raw_dataset(
     raw = RawDataset(format_name, {}, "true_end", names={"terminals": "terminations"}, recorded=environment)
     raw.is_stored_by_episode = True
     dropped_steps = 0
+    frames: dict[str, list[tuple[Any, int]]] = {}  # Each camera's array in each episode, and that episode's steps.
     if environment.wrappers:
         raw.notes.append(f"recorded through the wrapper {', '.join(environment.wrappers)}")
 
@@ -185,6 +214,7 @@ def _raw_dataset(
         for name, parts, steps in stored:
             raw.keys = raw.keys or keys_to_join(parts, wanted)
             raw.ignored = sorted(parts.keys() - {"", *raw.keys})
+            raw.images = image_keys(parts)
             observations = joined(parts, raw.keys)
             step_count = len(steps["actions"])
             if step_count > 0 and len(observations) == step_count:  # Some early datasets lack the last observation.
@@ -194,9 +224,15 @@ def _raw_dataset(
                 else:
                     steps = {column: array[:-1] for column, array in steps.items()}
                     dropped_steps += 1
+            for key in cameras_among(parts, raw.keys):
+                frames.setdefault(key, []).append((parts[key], len(steps["actions"])))
             yield name, steps | {"observations": observations[:-1], "next_observations": observations[1:]}
 
     raw.columns = end_to_end(episodes())
+    for key, by_episode in frames.items():
+        for ahead, column in enumerate(("observations", "next_observations")):
+            rows = [(array, np.minimum(np.arange(count) + ahead, array.shape[0] - 1)) for array, count in by_episode]
+            raw.frames.setdefault(column, {})[key] = frames_column(rows)
     if dropped_steps:
         raw.notes.append(f"last steps dropped because they have no next observation: {dropped_steps:,}")
     return raw

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from envs.host.npz import BLOCK_ROWS
+from envs.host.npz import BLOCK_ROWS, block_rows
+from envs.simulators.cameras import Cameras
 
 Episode = dict[str, np.ndarray]
 
@@ -34,17 +35,18 @@ class Column(NamedTuple):
         rows = len(array) if array.shape else 0
 
         def read_slices() -> Iterator[np.ndarray]:
-            for start in range(0, rows, BLOCK_ROWS):
-                yield array[start : start + BLOCK_ROWS]
+            size = block_rows(math.prod(array.shape[1:]), array.dtype)
+            for start in range(0, rows, size):
+                yield array[start : start + size]
 
         return cls(array.shape, array.dtype, read_slices)
 
-    def blocks(self, rows: int) -> Iterator[np.ndarray]:
-        """Yield the first `rows` rows as two-dimensional blocks. Each but the last has exactly `BLOCK_ROWS` rows."""
+    def blocks(self, rows: int, size: int = BLOCK_ROWS) -> Iterator[np.ndarray]:
+        """Yield the first `rows` rows as two-dimensional blocks. Each but the last has exactly `size` rows."""
         source = iter(self.pieces())
         leftover = np.empty((0, self.width), self.dtype)  # Rows that were read but didn't fit in the previous block.
-        for start in range(0, rows, BLOCK_ROWS):
-            count = min(BLOCK_ROWS, rows - start)
+        for start in range(0, rows, size):
+            count = min(size, rows - start)
             arrays = [leftover] if len(leftover) else []
             missing = count - len(leftover)
             while missing > 0:
@@ -88,6 +90,12 @@ class RawDataset:
     unread: dict[str, Column] = field(default_factory=dict)  # The ignored arrays that might be flags, by their paths.
     doubt: str = ""  # Why the layout may have been misunderstood, and what to do if it was.
     is_stored_by_episode: bool = False  # Whether the format keeps episodes apart, so that no flag can be missing.
+    images: list[str] = field(default_factory=list)  # The keys of all the file's cameras, whether or not they are read.
+    # The frames of each camera that is read, under "observations" and "next_observations". A reader leaves only the
+    # state in those two columns. `pack_cameras` then adds the frames to them, and fills in the two fields below.
+    frames: dict[str, dict[str, Column]] = field(default_factory=dict)
+    cameras: Cameras = ()
+    state_dim: int = 0
 
 
 def end_to_end(episodes: Iterable[tuple[str, Episode]]) -> dict[str, Column]:

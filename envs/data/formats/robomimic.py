@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from envs.data.formats.frames import cameras_among, frames_column, image_keys
 from envs.data.formats.hdf5 import leaves, member, member_header, numbered, text
 from envs.data.formats.keys import chosen_parts, joined, keys_to_join
 from envs.data.formats.raw_dataset import Column, Episode, RawDataset, RecordedEnvironment, UnreadableFile, end_to_end
@@ -63,7 +64,12 @@ def read_robomimic(file: Any, wanted: Sequence[str], filter_key: str) -> RawData
         recorded=recorded(file),
         unread=_other_scalars(demos, [len(array) for array in actions]),
         is_stored_by_episode=True,
+        images=image_keys(parts),
     )
+    for ours, group in {"observations": "obs", "next_observations": "next_obs"}.items():
+        for key in cameras_among(parts, keys) if ours in raw.columns else ():
+            frames = [(leaves(demo[group])[key], np.arange(len(demo["actions"]))) for demo in demos]
+            raw.frames.setdefault(ours, {})[key] = frames_column(frames)
     if is_isaac_lab:
         raw.notes.append("the reward is 1 at the last step of each successful demonstration")
     return raw

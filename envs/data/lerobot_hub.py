@@ -1,0 +1,53 @@
+"""Downloads a LeRobot dataset by its id on the Hugging Face hub. Its own metadata say which files it has."""
+
+import os
+import re
+from pathlib import Path
+
+from envs.data.download import DownloadError, download
+from envs.data.download_hosts import DownloadHosts
+from envs.data.formats.lerobot_files import EPISODES_V2, EPISODES_V3, INFO, Metadata
+from envs.data.formats.raw_dataset import UnreadableFile
+from envs.host.errors import UserError
+from envs.host.files import write_text
+
+HUB = "https://huggingface.co/datasets"
+COMPLETE = ".complete"  # This file is written last, so that an interrupted download is never taken for a dataset.
+
+
+def is_hub_id(name: str) -> bool:
+    """Return whether a value of --dataset is written as OWNER/NAME, and is no local path and no Minari id."""
+    has_form = re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name)
+    is_other_kind = re.search(r"(\.npz|\.hdf5|\.h5|-v\d+)$", name, re.IGNORECASE)
+    return bool(has_form and not is_other_kind and not os.path.exists(name.partition("/")[0]))
+
+
+def download_dataset(name: str, folder: Path) -> None:
+    """Download whatever `folder` lacks of the dataset with this hub id."""
+    if (folder / COMPLETE).exists():
+        return
+    own_host = os.environ.get("QAM_DATA_URL", "").strip().rstrip("/")
+    # A host of the user's may mirror the hub's addresses, or simply serve the dataset's folder.
+    urls = [f"{own_host or HUB}/{name}/resolve/main", *([f"{own_host}/{name}"] if own_host else [])]
+    hosts = DownloadHosts(urls)
+    try:
+        download(INFO, folder, hosts)
+    except DownloadError as error:
+        raise UserError(
+            f"There is no dataset at {name}, and no LeRobot dataset of that id could be fetched. {error} Check the "
+            "path or the id. Download a private dataset with LeRobot, and pass its folder."
+        ) from None
+    try:
+        meta = Metadata(folder)
+        if not meta.is_v3:
+            download(EPISODES_V2, folder, hosts)
+        while meta.is_v3 and len(meta.episodes()) < meta.episode_count:
+            chunk, number = divmod(len(meta.episode_tables()), meta.chunk_size)
+            download(EPISODES_V3.format(chunk_index=chunk, file_index=number), folder, hosts)
+        episodes = meta.episodes()
+    except UnreadableFile as error:
+        raise UserError(f"{folder}: {error}") from None
+    videos = [clip.file for episode in episodes for clip in episode.clips.values()]
+    for file in dict.fromkeys([episode.data_file for episode in episodes] + videos):
+        download(file, folder, hosts)
+    write_text(folder / COMPLETE, "")

@@ -1,0 +1,225 @@
+"""Cameras in every format, against the pixels that were written.
+
+fixtures/image_datasets.zip has made-up episodes, written by LeRobot 0.3.3 (v2.1) and 0.4.4 (v3.0), and by Minari 0.5.4.
+"""
+
+import functools
+import http.server
+import json
+import shutil
+import threading
+
+import h5py
+import numpy as np
+import pyarrow
+import pyarrow.parquet
+import pytest
+
+from agents.parts.types import Shapes
+from envs.data.data_source import DataSource, checksum
+from envs.data.dataset_file import DatasetFile
+from envs.host.errors import UserError
+from envs.simulators.environment import Environment
+from envs.simulators.task import Task, TaskSetup
+from scripts import data as data_command
+from tests.envs.simulators.camera_toy import CAMERA_TOY, recording
+from tests.helpers import unpack
+
+LENGTHS = (9, 7, 10)
+FRONT, TOP, WRIST = (f"observation.images.{name}" for name in ("front", "top", "wrist"))
+
+
+def load(path, env=None, **setup):
+    task = Task(env or "none", setup=TaskSetup(**setup))
+    file = DatasetFile(path, Environment(task) if env else None, task=task)
+    data = file.load()
+    shapes = Shapes.of_frames(file.spaces.observation_dim, 1, 1, 1, file.spaces.cameras)
+    return file, data, *(shapes.unpack(data.observations[data.rows + ahead]) for ahead in (0, 1))
+
+
+@pytest.fixture
+def written(tmp_path):
+    return unpack("image_datasets", tmp_path)
+
+
+def assert_shows(images, states, blue):
+    """Each made-up picture shows its episode in red and its step in green, and has a white corner."""
+    expected = np.column_stack([40 + 60 * states[:, 0], 20 + 20 * states[:, 1], np.full(len(states), blue)])
+    np.testing.assert_allclose(images[:, -4, -4], expected, atol=6)
+    assert images[:, 2, 2].min() > 240
+
+
+# Flat files and robomimic's
+
+
+@pytest.mark.parametrize("form", ["npz", "hdf5", "robomimic"])
+def test_cameras_and_a_state_load_as_the_environment_gives_them(form, tmp_path, monkeypatch):
+    for module in ("envs.data.formats.frames", "envs.data.transition_reader"):
+        monkeypatch.setattr(f"{module}.block_rows", lambda width, dtype: 7)
+    arrays, path = recording(), tmp_path / ("data.npz" if form == "npz" else "data.hdf5")
+    if form == "npz":
+        np.savez_compressed(path, **arrays)
+    else:
+        with h5py.File(path, "w") as file:
+            for name, array in arrays.items():
+                if form == "hdf5":
+                    file[name] = array
+                else:
+                    for demo, part in enumerate(np.split(array, 5)):
+                        file[f"data/demo_{demo}/{name.replace('observations', 'obs')}"] = part
+    keys = ("state:position", "side:pixels/side", "front:pixels/front")
+    file, data, before, after = load(path, CAMERA_TOY, observation_keys=keys)
+    assert data.observations.dtype == np.uint8 and data.observations.shape == (65, 8 + 10 * 100 * 3 + 8 * 8 * 3)
+    for found, name in ((before, "observations"), (after, "next_observations")):
+        np.testing.assert_array_equal(found["state"], arrays[f"{name}/state"])
+        np.testing.assert_array_equal(found["pixels/front"], arrays[f"{name}/front"])
+        np.testing.assert_array_equal(found["pixels/side"], arrays[f"{name}/side"].transpose(0, 2, 3, 1)[:, ::2, ::2])
+    env = Environment(Task(CAMERA_TOY, setup=TaskSetup(observation_keys=keys)))
+    np.testing.assert_array_equal(env.reset(3), data.observations[data.rows[36]])
+    assert file.warnings == []
+
+    file, _, before, _ = load(path)
+    assert before.shape == (60, 2) and "--observation_keys=state,front,side" in file.warnings[0]
+    with pytest.raises(UserError, match=r"a state of 2 with front \(8×8×3\), but .* pixels/side \(10×100×3\)"):
+        load(path, CAMERA_TOY, observation_keys=("state:position", "front:pixels/side"))
+
+
+def test_an_observation_may_be_one_image_or_have_images_beside_it(tmp_path):
+    arrays, path = recording(), tmp_path / "data.npz"
+    steps = {name: arrays[name] for name in ("actions", "rewards", "terminals", "timeouts")}
+    images, is_kept = arrays["observations/front"], ~arrays["timeouts"]
+    np.savez(path, observations=images, **steps)
+    np.testing.assert_array_equal(load(path)[2], images[is_kept])
+    np.savez(path, observations=images / 255, **steps)
+    with pytest.raises(UserError, match="save them as uint8"):
+        load(path)
+    np.savez(path, observations=arrays["observations/state"], pixels=images, **steps)
+    assert any("--observation_keys=observations,pixels" in warning for warning in load(path)[0].warnings)
+    found = load(path, observation_keys=("observations", "pixels"))[2]
+    np.testing.assert_array_equal(found["pixels"], images[is_kept])
+    np.savez(path, observations=np.nan * arrays["observations/state"], pixels=images, **steps)
+    with pytest.raises(UserError, match="NaN or infinity in row 0"):
+        load(path, observation_keys=("observations", "pixels"))
+
+
+def test_the_checks_of_states_find_an_unfilled_buffer_of_images(tmp_path):
+    arrays = {name.partition("/")[0]: x for name, x in recording().items() if not name.endswith(("side", "state"))}
+    np.savez(tmp_path / "data.npz", **{name: np.concatenate([x, np.zeros_like(x)]) for name, x in arrays.items()})
+    file, data, before, _ = load(tmp_path / "data.npz")
+    assert len(data) == 60 and "rows are all zeros" in file.warnings[0]
+    np.testing.assert_array_equal(before, arrays["observations"])
+
+
+@pytest.mark.parametrize("name", ["hdf5", "hdf5_jpeg", "arrow", "arrow_jpeg"])
+def test_minaris_images(name, written):
+    (path,) = DataSource(Task("none"), str(written / f"minari/{name}-v0"), written).files("")
+    _, data, before, after = load(path, observation_keys=("state", "camera"))
+    assert data.episode_lengths.tolist() == list(LENGTHS) and (after["state"] - before["state"] == [0, 1]).all()
+    for found in (before, after):
+        assert_shows(found["camera"], found["state"], 60)
+    assert "--observation_keys=state,camera" in load(path)[0].warnings[0]
+
+
+# LeRobot
+
+
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_lerobots_videos_and_pictures_belong_to_their_rows(version, written):
+    file, data, before, _ = load(written / f"lerobot_{version}")
+    assert before["state"].tolist() == [[episode, step] for episode in range(3) for step in range(LENGTHS[episode])]
+    for key, blue in {FRONT: 60, TOP: 120, WRIST: 180}.items():
+        assert_shows(before[key], before["state"], blue)
+    np.testing.assert_allclose(file.spaces.to_units(data.actions)[:, 1], -before["state"][:, 1], atol=1e-3)
+    assert np.flatnonzero(data.rewards).tolist() == np.flatnonzero(data.masks == 0).tolist() == [8, 15, 25]
+    assert "every episode is taken to end in success" in file.warnings[-1]
+    small = load(written / f"lerobot_{version}", observation_keys=(TOP,), image_size=40)[2]
+    assert list(small) == [TOP] and small[TOP].shape == (26, 22, 32, 3)
+
+
+def rewrite(path, **changes):
+    table = pyarrow.parquet.read_table(path)
+    for name, values in changes.items():
+        table = table.drop([name] if name in table.column_names else []).append_column(name, pyarrow.array(values))
+    pyarrow.parquet.write_table(table, path)
+
+
+def test_drifting_timestamps_a_wrong_file_index_and_a_cameras_own_index(written):
+    folder = written / "lerobot_v3"
+    times = np.concatenate([np.arange(length) for length in LENGTHS]) / 30
+    rewrite(
+        folder / "data/chunk-000/file-000.parquet", timestamp=times + np.random.default_rng(0).uniform(-0.01, 0.01, 26)
+    )
+    rewrite(
+        folder / "meta/episodes/chunk-000/file-000.parquet",
+        **{"data/file_index": [0, 0, 1], f"videos/{TOP}/file_index": [0, 0, 7]},
+    )
+    (folder / f"videos/{TOP}/chunk-000/file-001.mp4").rename(folder / f"videos/{TOP}/chunk-000/file-007.mp4")
+    before = load(folder)[2]
+    assert_shows(before[TOP], before["state"], 120)
+
+
+@pytest.mark.parametrize(
+    ("labels", "ends"),
+    [
+        ({"next.reward": [8], "next.done": [8, 15, 25]}, [8]),  # `done` marks time limits too.
+        ({"next.success": [15]}, [15]),
+        ({"next.reward": None, "next.done": [8, 15, 25]}, []),
+        ({"next.reward": None, "next.done": [8, 15, 25], "next.truncated": [15]}, [8, 25]),
+    ],
+)
+def test_a_recordings_own_labels_say_where_returns_end(labels, ends, written):
+    folder = written / "lerobot_v3"
+    columns = {
+        name: np.linspace(2, 3, 26) if rows is None else np.isin(np.arange(26), rows) for name, rows in labels.items()
+    }
+    rewrite(folder / "data/chunk-000/file-000.parquet", **columns)
+    info = json.loads((folder / "meta/info.json").read_text())
+    info["features"] |= {name: {"dtype": "float32", "shape": [1]} for name in labels}
+    (folder / "meta/info.json").write_text(json.dumps(info))
+    _, data, states, _ = load(folder, observation_keys=("observation.state",))
+    assert [int(np.r_[0, 9, 16][int(episode)] + step) for episode, step in states[data.masks == 0]] == ends
+    assert len(data) == 23 + len(ends)
+
+
+VIDEO = f"videos/chunk-000/{FRONT}/episode_000002.mp4"
+ROWS = "data/chunk-000/episode_000001.parquet"
+
+
+@pytest.mark.parametrize(
+    ("name", "spoil", "message"),
+    [
+        (VIDEO, lambda path: path.unlink(), "episode_000002.mp4 is missing"),
+        (VIDEO, lambda path: shutil.copy(path.with_stem("episode_000001"), path), "ends before the 10 rows"),
+        (VIDEO, lambda path: path.write_bytes(path.read_bytes()[:300]), "or is damaged"),
+        (VIDEO, lambda path: path.write_text("version https://git-lfs.github.com/spec/v1"), "Git LFS pointer"),
+        (ROWS, lambda path: path.write_bytes(path.read_bytes()[:-20]), "interrupted recording"),
+        (ROWS, lambda path: path.unlink(), "episode 1 should have 7 rows"),
+        ("meta/info.json", lambda path: path.write_text(path.read_text().replace('"videos/', '"../')), "outside its"),
+    ],
+)
+def test_inspect_refuses_a_spoilt_recording(name, spoil, message, written):
+    spoil(written / "lerobot_v2" / name)
+    with pytest.raises(UserError, match=message):
+        data_command.main(["inspect", f"--dataset={written / 'lerobot_v2'}"])
+
+
+@pytest.mark.parametrize(("version", "layout"), [("v2", "me/robot"), ("v3", "me/robot/resolve/main")])
+def test_a_hub_id_is_downloaded_once_and_whole(version, layout, written, tmp_path, monkeypatch):
+    served = shutil.copytree(written / f"lerobot_{version}", tmp_path / "hub" / layout)
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "hub")
+    source = DataSource(Task("none"), "me/robot", tmp_path / "data")
+    monkeypatch.setenv("HF_LEROBOT_HOME", str(tmp_path / "cache"))
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        monkeypatch.setenv("QAM_DATA_URL", f"http://127.0.0.1:{server.server_port}")
+        video = sorted(served.rglob("*.mp4"))[-1]
+        video.rename(tmp_path / "held back")
+        with pytest.raises(UserError, match=r"404.*the download goes on"):
+            source.files("")
+        assert source.missing()
+        (tmp_path / "held back").rename(video)
+        source.files("")
+        with pytest.raises(UserError, match="no dataset at me/typo"):
+            DataSource(Task("none"), "me/typo", tmp_path / "data").files("")
+        server.shutdown()
+    assert checksum(source.files("")) == checksum([served]) and len(load(source.files("")[0])[1]) == 26
