@@ -54,14 +54,14 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
     """
     # These are imported here, so that --help and a mistyped flag don't wait for JAX and the simulator.
     from envs.simulators.robot import releasing_robot
-    from utils.checks.contract import refuse_ignored_keys
+    from utils.checks.contract import refuse_ignored_keys, require_image_support
     from utils.compute.jax_setup import configure_jax, require_given_gpu
     from utils.compute.memory import require_room_to_train
     from utils.runs.agent_factory import check_move, check_start
     from utils.runs.overview import describe_run
     from utils.runs.run_folder import RunFolder, agent_sources
     from utils.runs.schedule import phases
-    from utils.training.run import Run, find_data, open_environment, try_if_needed
+    from utils.training.run import Run, find_data, open_environment, settle_image_settings, try_if_needed
     from utils.training.training_loop import TrainingLoop
 
     # Load the agent, and set JAX up for it.
@@ -80,6 +80,9 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
     with releasing_robot(env):
         check_move(config, env)
         data = find_data(config, task, env, rerun)
+        settle_image_settings(config, data.spaces, agent)
+        if data.spaces.cameras:
+            require_image_support(agent, agent.keys(config))
         trial = partial(try_if_needed, config, env)  # An environment that fails it leaves no folder behind.
 
         # The same settings, data and agent code lead to the same folder, so running a command again resumes its run.

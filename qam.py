@@ -48,6 +48,8 @@ def make_agent(
     *,
     horizon_length: int = 1,
     frame_stack: int = 1,
+    images: Any = None,
+    p_aug: float = 0.5,
     seed: int = 0,
     offline_steps: int = 1_000_000,
     online_updates: int = 0,
@@ -57,12 +59,23 @@ def make_agent(
     """Return a new agent for a training loop of your own. Keys that you don't give take the agent file's defaults.
 
     Actions are in [-1, 1], unless you give `action_bounds` as (low, high). With `frame_stack`, the agent reads that
-    many observations of size `observation_dim`, joined with the oldest first.
+    many observations of size `observation_dim`, joined with the oldest first. `images` is the shape of one image, or a
+    dict with each camera's. Then `observation_dim` is the size of the state beside them, and may be 0.
     """
     from utils.interface.calls import new_agent, with_bounds
 
     made = new_agent(
-        agent, observation_dim, action_dim, horizon_length, seed, offline_steps, keys, online_updates, frame_stack
+        agent,
+        observation_dim,
+        action_dim,
+        horizon_length,
+        seed,
+        offline_steps,
+        keys,
+        online_updates,
+        frame_stack,
+        images,
+        p_aug,
     )
     return made if action_bounds is None else with_bounds(made, action_bounds)
 

@@ -143,6 +143,9 @@ def bench_data(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, 
         for millions in options.millions:
             in_new_process("loading", "write_synthetic", path, _transitions(millions), False)
             result[f"{millions:g}M, uncompressed"] = in_new_process("loading", "measure_load", path)
+            frames = _transitions(millions) // 50  # An image takes as much memory as 50 states do.
+            in_new_process("loading", "write_synthetic_images", path, frames)
+            result[f"{frames:,} images, compressed"] = in_new_process("loading", "measure_load", path, True)
             for layout in ("D4RL", "Minari"):
                 in_new_process("loading", "write_synthetic_hdf5", path, _transitions(millions), layout)
                 result[f"{millions:g}M, {layout}'s HDF5"] = in_new_process("loading", "measure_load", path)

@@ -13,6 +13,7 @@ from configs.run import SETTINGS
 from envs.data.data_source import NO_STANDARD_FILE, DataSource, check_kind, sources_in
 from envs.data.dataset_file import describe_reading, warnings_of
 from envs.data.download import DownloadError, download_all
+from envs.data.formats.recognise import with_default_keys
 from envs.data.generate import generate
 from envs.data.mixture import open_mixture
 from envs.data.robomimic_files import fitted_to_mixture
@@ -170,7 +171,7 @@ def fetch_all(sources: list[DataSource], dry_run: bool) -> None:
     except DownloadError as error:
         problems.append(str(error))
     for source in sources:
-        if source.kind == "generated" and not dry_run:
+        if source.kind in ("generated", "hub") and not dry_run:
             source.fetch()
     if problems:
         raise UserError("\n".join(problems))
@@ -233,6 +234,8 @@ def inspect(task: Task, options: argparse.Namespace) -> None:
     datasets = [source.files(rerun=f"{command('data')} inspect --env={task.name}") for source in sources]
     settings = protocol_of(task) | _options_with_values(options)
     task = fitted_to_mixture(with_setup(task, settings), [paths[0] for paths in datasets])
+    for paths in datasets:
+        task = with_default_keys(task, paths[0])
     sparse = settings.get("sparse", False)
     environment = Environment(task) if task.has_simulator else None
     files = [file for dataset in open_mixture(datasets, environment, 1.0, task) for file in dataset]
@@ -265,6 +268,8 @@ def inspect(task: Task, options: argparse.Namespace) -> None:
         "generated": first_file.generated,
         "action_bounds": first_file.spaces.bounds,
     }
+    if first_file.spaces.cameras:
+        facts["cameras"] = dict(first_file.spaces.cameras)
     lines = [f"{name:<22}{value}" for name, value in facts.items()]
     lines.append(describe_reading(first_file.reading))
     print(to_json(facts | first_file.reading) if options.json else "\n".join(lines))

@@ -12,7 +12,7 @@ _NOT_KERNELS = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast"
 
 
 def product_flops(traced: Any) -> float:
-    """Return the floating-point operations of the matrix products that a traced function's outputs depend on.
+    """Return the floating-point operations of the products and convolutions that a traced function needs.
 
     A branch counts as the mean of its cases.
     """
@@ -48,6 +48,10 @@ def _flops(jaxpr: Any) -> float:
         if equation.primitive.name == "dot_general":
             (contracted, _), _ = params["dimension_numbers"]
             depth = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
+            total += 2 * depth * math.prod(equation.outvars[0].aval.shape)
+        elif equation.primitive.name == "conv_general_dilated":
+            kernel = equation.invars[1].aval.shape
+            depth = math.prod(kernel) / kernel[params["dimension_numbers"].rhs_spec[0]]
             total += 2 * depth * math.prod(equation.outvars[0].aval.shape)
         elif "branches" in params:
             total += sum(_flops(branch.jaxpr) for branch in params["branches"]) / len(params["branches"])

@@ -9,7 +9,7 @@ from agents.parts.gpu_forms import for_gpu
 from utils.bench.counting import product_flops
 from utils.bench.gpu_compiler import GpuCompiler
 from utils.bench.gpu_counts import Counts
-from utils.bench.updates import ENV, SHAPES
+from utils.bench.updates import ENV, shapes_of
 from utils.compute.learner import diagnose, explore, training_step
 from utils.compute.replay_buffer import ReplayBuffer, Transition, add_transition, empty_dataset
 from utils.compute.sum_tree import build_tree
@@ -31,16 +31,18 @@ def measure_gpu(flags: dict[str, str], card: str) -> dict[str, Any]:
     config = resolve({"env": ENV} | flags)
     file = load_agent(config.agent_name)
     key, number = np.zeros(2, np.uint32), np.int32(0)
-    agent = jax.eval_shape(lambda: file.agent_class.create(key, SHAPES, file.keys(config)))
-    data = empty_dataset(SHAPES, ROWS, ROWS)
+    shapes = shapes_of(config)
+    agent = jax.eval_shape(lambda: file.agent_class.create(key, shapes, file.keys(config)))
+    agent = agent.replace(p_aug=config.p_aug or 0.0)
+    data = empty_dataset(shapes, ROWS, ROWS)
     buffer = ReplayBuffer(**vars(data), size=number)  # type: ignore[arg-type]
     weights = None
     if agent.overrides("window_weights"):
         tree = jax.eval_shape(build_tree, data.rewards)
         weights = WindowWeights((tree, tree), np.float32(1))  # type: ignore[arg-type]
-    observation, observations = data.observations[0], data.observations[:50]
+    frame, observation, observations = data.observations[0], shapes.blank_stacks(), shapes.blank_stacks(50)
     transition = Transition(
-        observation, observation, data.rows[0], data.actions[0], data.rewards[0], data.masks[0], data.terminals[0]
+        frame, frame, data.rows[0], data.actions[0], data.rewards[0], data.masks[0], data.terminals[0]
     )
 
     def count(function: Any, *arguments: Any) -> Counts:

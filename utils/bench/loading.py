@@ -65,14 +65,29 @@ def write_synthetic_hdf5(path: Path, transitions: int, layout: str) -> None:
                 file.create_group(f"episode_{first // steps}").update(episode)
 
 
+def write_synthetic_images(path: Path, transitions: int) -> None:
+    """Write a random, compressed dataset with the images of OGBench's visual tasks, and with rewards of its own."""
+    rng, episodes = np.random.default_rng(0), max(transitions // (EPISODE - 1), 1)
+    episode: dict[str, np.ndarray] = {
+        "observations": rng.integers(0, 256, (EPISODE, 8, 8, 3), np.uint8).repeat(8, axis=1).repeat(8, axis=2),
+        "actions": rng.random((EPISODE, SHAPES.action_dim), np.float32),
+        "rewards": -rng.random(EPISODE, np.float32),
+        "timeouts": np.arange(EPISODE) == EPISODE - 1,
+    }
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, array in episode.items():
+            write_array(archive, name, (episodes * EPISODE, *array.shape[1:]), array.dtype, [array] * episodes)
+
+
 def synthetic_data(paths: list[Path]) -> OfflineData:
     return OfflineData(paths, Environment(parse_task(ENV)), 1.0, False, SHAPES.horizon, interval=1)
 
 
-def measure_load(path: Path) -> dict[str, Any]:
+def measure_load(path: Path, has_images: bool = False) -> dict[str, Any]:
     """Return the time to load a dataset, the memory that it keeps, and the peak memory as a multiple of that."""
     configure_cpu(AgentConfig())
-    env = Environment(parse_task(ENV))
+    env = None if has_images else Environment(parse_task(ENV))
+    jax.devices()  # Starting JAX takes memory, which is no part of loading.
     before, started = psutil.Process().memory_info().rss, time.perf_counter()
     data = OfflineData([path], env, 1.0, False, SHAPES.horizon, interval=1)
     counts, _ = data.open(statistics=False)

@@ -10,12 +10,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from ml_collections import ConfigDict
 
 from agents.parts.base import Agent
 from agents.parts.config import AgentConfig
 from agents.parts.types import Array, Shapes
+from envs.simulators.task import parse_task
 from utils.bench.counting import kernel_count, product_flops
 from utils.checks.toy_problems import random_dataset
 from utils.compute.cpu_setup import configure_cpu
@@ -54,16 +54,25 @@ def peak_host_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit
 
 
+def shapes_of(config: ConfigDict) -> Shapes:
+    """Return the shapes to measure with: cube-triple's, or an arm's with OGBench's images if the task has those."""
+    if not parse_task(config.env).is_visual:
+        return SHAPES
+    return Shapes.of_frames(0, SHAPES.action_dim, config.horizon_length, config.frame_stack, (("", (64, 64, 3)),))
+
+
 def new_agent(flags: dict[str, str]) -> tuple[ConfigDict, Agent]:
     """Return the config and a new agent for these flags, and set up the process as main.py would."""
     config = resolve({"env": ENV} | flags)
     file = load_agent(config.agent_name)
     configure_cpu(config.agent)
-    return config, file.agent_class.create(jax.random.PRNGKey(0), SHAPES, file.keys(config))
+    return config, file.agent_class.create(jax.random.PRNGKey(0), shapes_of(config), file.keys(config)).replace(
+        p_aug=config.p_aug or 0.0
+    )
 
 
-def random_offline_data() -> ReplayBuffer:
-    return move_to_device(random_dataset(SHAPES, 100_000, episode=1000))
+def random_offline_data(shapes: Shapes = SHAPES) -> ReplayBuffer:
+    return move_to_device(random_dataset(shapes, 10_000 if shapes.cameras else 100_000, episode=1000))
 
 
 def train_and_wait(learner: Learner, updates: int) -> None:
@@ -98,7 +107,7 @@ def measure_agent(flags: dict[str, str], cache: str, seconds: float) -> dict[str
     """
     jax.config.update("jax_compilation_cache_dir", cache)
     config, agent = new_agent(flags)
-    learner = Learner(agent, random_offline_data(), empty_buffer(SHAPES))
+    learner = Learner(agent, random_offline_data(agent.shapes), empty_buffer(agent.shapes))
     started = time.perf_counter()
     compiled = learner.compile_step().result()
     result: dict[str, Any] = {"compile_s": time.perf_counter() - started}
@@ -107,7 +116,7 @@ def measure_agent(flags: dict[str, str], cache: str, seconds: float) -> dict[str
 
     def act(actions: int) -> None:
         for _ in range(actions):
-            learner.choose_actions(np.zeros(SHAPES.observation_dim, np.float32), uniformly=False)
+            learner.choose_actions(agent.shapes.blank_stacks(), uniformly=False)
 
     result["gflop"] = product_flops(training_step.trace(agent, learner.offline, learner.online)) / 1e9
     result["kernels"] = round(kernel_count(compiled))

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import traceback
 from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,6 +19,7 @@ from agents.parts.gpu_forms import for_gpu
 from agents.parts.types import Batch, Shapes, key_for
 from envs.host.command_exit import Diverged
 from envs.host.errors import UserError
+from envs.host.progress import say
 from utils.checks import gradients
 from utils.checks.config_keys import comparable, other_values
 from utils.checks.contract_violation import ContractViolation as ContractViolation
@@ -29,9 +31,11 @@ from utils.compute.learner import Learner, draw_batch, explore, training_step
 from utils.compute.replay_buffer import empty_buffer, move_to_device
 from utils.policies.export import snapshot
 from utils.settings.agent_file import AgentFile
+from utils.settings.agent_source import source_files
 from utils.storage.checkpoints import Checkpoint, named_arrays, read_checkpoint, write_checkpoint
 
 SHAPES = Shapes(observation_dim=3, action_dim=2, horizon=2)
+IMAGE_SHAPES = Shapes.of_frames(3, 2, 2, frame_stack=2, cameras=(("camera", (8, 8, 1)),))
 TINY = {
     "batch_size": 16,
     "num_qs": 2,
@@ -40,6 +44,7 @@ TINY = {
     "flow_steps": 3,
     "diffusion_steps": 3,
     "tau": 0.25,
+    "encoder": "small_conv",
 }
 # Two programs may round differently, and a loss or Adam may magnify that. To learn how much, the single updates are
 # repeated from parameters that are off by a few units in the last place.
@@ -68,15 +73,18 @@ class Contract:
     def checks(self) -> list[Callable[[], None]]:
         return [getattr(self, name) for name in vars(Contract) if name.startswith("check_")]
 
-    def _outline(self, config: Any) -> Agent:
+    def _outline(self, config: Any, shapes: Shapes = SHAPES) -> Agent:
         """Return an agent whose arrays have shapes and types, but no values."""
-        outline = jax.eval_shape(lambda: self._file.agent_class.create(np.zeros(2, np.uint32), SHAPES, config))
+        outline = jax.eval_shape(lambda: self._file.agent_class.create(np.zeros(2, np.uint32), shapes, config))
         return outline.replace(offline_steps=2)  # The checks' few updates then reach the online phase too.
 
     @functools.cached_property
     def _agent(self) -> Agent:
-        """An agent with random parameters and different random targets. In a new agent, a loss term might be zero."""
-        rng, outline = np.random.default_rng(0), self._outline(self._config)
+        return self._random_agent(SHAPES)
+
+    def _random_agent(self, shapes: Shapes) -> Agent:
+        """Return an agent with random parameters and different random targets. In a new one, a term might be zero."""
+        rng, outline = np.random.default_rng(0), self._outline(self._config, shapes)
 
         def random_like(array: Any) -> jax.Array:
             return jnp.asarray(rng.normal(0, 0.3, array.shape).astype(array.dtype))
@@ -107,6 +115,38 @@ class Contract:
         batch = self._batch(self._agent)
         gradients.require_terms_train_own_networks(self._agent, batch)
         gradients.require_regression_by_head(self._agent, batch, self._config)
+
+    def check_encoders(self) -> None:
+        """With images, each loss term trains only its own network's encoder."""
+        problem = self.problem_with_images()
+        if problem:  # The agent may still be right for states.
+            say(f"Note: {problem}")
+            return
+        agent = self._random_agent(IMAGE_SHAPES)
+        data = move_to_device(random_dataset(IMAGE_SHAPES, 60, episode=3))
+        gradients.require_terms_train_own_encoders(agent, _draw_batch(agent, data, data))
+
+    def problem_with_images(self) -> str:
+        """Return why the agent can't learn from images, or "" if it can."""
+        data = move_to_device(random_dataset(IMAGE_SHAPES, 60, episode=3))
+
+        def train_and_act(agent: Agent) -> Any:
+            batch = draw_batch(agent, data, data)
+            return agent.encoded_loss(agent.params, batch, agent.key), agent.sample_actions(
+                batch.observations, agent.key
+            )
+
+        try:
+            jax.eval_shape(train_and_act, self._outline(self._config, IMAGE_SHAPES))
+        except (TypeError, ValueError, NotImplementedError) as error:
+            files = {str(path) for path in source_files(self._file.path) if path.parent.name != "parts"}
+            places = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in files]
+            place = f"line {places[-1].lineno} of {Path(places[-1].filename).name}" if places else "its code"
+            return (
+                f"{self._file.name} can't learn from images, as {place} fails on them ({str(error).splitlines()[0]}). "
+                "An observation with images can be indexed, broadcast and given to a network, but not computed with."
+            )
+        return ""
 
     def check_episode_ends(self) -> None:
         """What lies past an episode's end in a window changes no gradient."""
@@ -245,7 +285,7 @@ class Contract:
                 continue
             if key == "sde" and value == "euler":  # A subclass of QAM may implement only Euler steps.
                 continue
-            if key == "executed_steps":  # The training loop applies this key, and the agent doesn't.
+            if key in ("executed_steps", "encoder"):  # The training loop applies one, and the other is for images.
                 continue
             if key in MLP_KEYS and self._file.agent_class.overrides("network_body"):
                 continue
@@ -296,6 +336,13 @@ def refuse_ignored_keys(file: AgentFile, keys: Any) -> None:
         for key in MLP_KEYS:
             if getattr(keys, key) != getattr(file.config_class, key):
                 Contract(file).refuse_ignored_mlp_key(key)
+
+
+def require_image_support(file: AgentFile, keys: Any) -> None:
+    """Raise a `UserError` if the agent computes with observations' own numbers, which images don't have."""
+    problem = Contract(file, **dataclasses.asdict(keys)).problem_with_images()
+    if problem:
+        raise UserError(problem)
 
 
 def check_sde(file: AgentFile, keys: Any) -> None:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from agents.parts.base import Agent
+from agents.parts.images import ENCODER
 from agents.parts.types import Batch, Metrics, Params, Shapes
 from utils.checks.contract_violation import require
 from utils.checks.differences import trees_equal
@@ -17,7 +18,7 @@ def _gradients_by_term(agent: Agent, batch: Batch) -> tuple[dict[str, Params], M
     """Return the gradient of each loss term, and the value of each loss term."""
 
     def terms_twice(params: Params) -> tuple[Metrics, Metrics]:
-        terms = agent.loss(params, batch, agent.key).terms
+        terms = agent.encoded_loss(params, batch, agent.key).terms
         return terms, terms  # JAX differentiates the first, and returns the second as it is.
 
     return jax.jacrev(terms_twice, has_aux=True)(agent.params)
@@ -45,6 +46,20 @@ def require_terms_train_own_networks(agent: Agent, batch: Batch) -> None:
                 require(size == 0, f"The term `{term}` also trains `{name}`. Use stop_gradient(params).")
         untrained.discard(own_network)
     require(not untrained, f"No term trains {', '.join(untrained)}. If none should, declare it with frozen=True.")
+
+
+def require_terms_train_own_encoders(agent: Agent, batch: Batch) -> None:
+    """Require that each loss term trains no image encoder but that of the network that it names."""
+    gradients, values = jax.device_get(_jitted_gradients_by_term(agent, batch))
+    frozen = {name for name, network in agent.networks(agent.config).items() if network.frozen}
+    for term, by_network in gradients.items():
+        own_network = max((name for name in by_network if term.startswith(name)), key=len, default="")
+        for name, gradient in by_network.items():
+            size = sum(np.abs(array).sum() for array in jax.tree.leaves(gradient.get(ENCODER)))
+            if name != own_network:
+                require(size == 0, f"The term `{term}` also trains the encoder of `{name}`. Use stop_gradient(params).")
+            elif ENCODER in gradient and name not in frozen and values[term] != 0:
+                require(np.isfinite(size), f"The term `{term}` gives its encoder a gradient that is not finite.")
 
 
 def require_regression_by_head(agent: Agent, batch: Batch, config: Any) -> None:

@@ -9,6 +9,7 @@ from agents.parts.base import Agent
 from agents.parts.types import Shapes
 from envs.data.datasets import ACTION_LIMIT, Dataset
 from envs.host.command_exit import Diverged
+from envs.simulators.cameras import packed
 from utils.compute import learner
 from utils.compute.replay_buffer import empty_buffer, move_to_device
 from utils.settings.agent_file import AgentFile
@@ -20,8 +21,11 @@ MODE, MODE_WIDTH = 0.5, 0.15
 class ToyTrainer:
     """Trains an agent with small networks on one dataset, through the same `Learner` as a real run."""
 
-    def __init__(self, file: AgentFile, data: Dataset, horizon: int = 1, seed: int = 0, **keys: Any) -> None:
-        shapes = Shapes(data.observations.shape[1], data.actions.shape[1], horizon)
+    def __init__(
+        self, file: AgentFile, data: Dataset, horizon: int = 1, seed: int = 0, cameras: Any = (), **keys: Any
+    ) -> None:
+        state_dim = 0 if cameras else data.observations.shape[1]
+        shapes = Shapes.of_frames(state_dim, data.actions.shape[1], horizon, 1, cameras)
         self.agent: Agent = file.agent_class.create(jax.random.PRNGKey(seed), shapes, file.config_class(**SMALL | keys))
         self._offline, self._online = move_to_device(data), empty_buffer(shapes)
 
@@ -51,8 +55,14 @@ def random_dataset(shapes: Shapes, transitions: int, episode: int) -> Dataset:
     """Return a dataset of random numbers, whose episodes have `episode` transitions each."""
     rng, index = np.random.default_rng(0), np.arange(transitions, dtype=np.int32)
     observation_count = transitions + transitions // episode + 1  # Each episode also has a final observation.
+    observations = rng.standard_normal(
+        (observation_count, shapes.state_dim if shapes.cameras else shapes.frame_dim), np.float32
+    )
+    if shapes.cameras:
+        images = [rng.integers(0, 256, (observation_count, *shape), np.uint8) for _, shape in shapes.cameras]
+        observations = packed(observations, images)
     return Dataset(
-        observations=rng.standard_normal((observation_count, shapes.observation_dim), np.float32),
+        observations=observations,
         rows=index + index // episode,
         actions=rng.uniform(-0.99, 0.99, (transitions, shapes.action_dim)).astype(np.float32),
         rewards=-rng.random(transitions, np.float32),

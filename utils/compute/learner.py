@@ -12,16 +12,18 @@ import numpy as np
 
 from agents.parts.base import WINDOW_WEIGHTS, Agent
 from agents.parts.gpu_forms import for_gpu
+from agents.parts.standardiser import from_offsets
 from agents.parts.types import Array, Batch, Metrics, key_for
 from envs.host.background import in_background
 from envs.host.command_exit import Diverged
 from utils.compute.executed_steps import executed_part
+from utils.compute.frame_fetcher import FrameFetcher
 from utils.compute.jax_setup import is_jit_off, uses_gpu_form
-from utils.compute.replay_buffer import ReplayBuffer, Transition, add_transition, draw_starts, read_windows
+from utils.compute.replay_buffer import ReplayBuffer, Transition, add_transition, read_windows, unpacked
 from utils.compute.weighted_draws import (
     WindowWeights,
     admit_window,
-    draw_weighted_starts,
+    choose_windows,
     equal_weights,
     reweigh,
     with_room_for,
@@ -36,18 +38,18 @@ SECONDS_PER_CALL = 1.0
 SECONDS_PER_CALL_WHILE_EVALUATING = 0.03
 MOST_UPDATES_PER_CALL = 2048
 
+DIAGNOSTICS_BATCH = "diagnostics batch"  # The purpose from which that batch's random key is derived.
+
 
 def _draw(
     agent: Agent, offline: ReplayBuffer, online: ReplayBuffer, weights: WindowWeights | None, purpose: str
 ) -> tuple[Batch, Array]:
     """Return a batch, and the index at which each of its windows starts."""
     config, shapes = agent.config, agent.shapes
-    draw = key_for(agent.key, purpose, agent.step), config.batch_size, shapes.horizon, config.offline_share
-    if offline.ends is None and weights is None:
-        starts, ratios = draw_starts(offline, online, *draw), jnp.ones(config.batch_size)
-    else:
-        starts, ratios = draw_weighted_starts(offline, online, weights, *draw)
-    batch = read_windows(offline, online, starts, shapes.horizon, config.discount, shapes.frame_stack)
+    starts, ratios = offline.drawn or choose_windows(
+        agent.key, agent.step, offline, online, weights, purpose, config, shapes.horizon
+    )
+    batch = unpacked(read_windows(offline, online, starts, shapes.horizon, config.discount, shapes.frame_stack), shapes)
     return batch._replace(actions=shapes.own_part(batch.actions), draw_ratios=ratios), starts
 
 
@@ -97,14 +99,16 @@ def repeat_training_step(
 def explore(agent: Agent, observation: Array, step: Array, uniformly: Array) -> Array:
     """Return the chunk of actions to take in an online episode: the agent's own, or uniformly random ones."""
     key = key_for(agent.key, "online action", step)
-    actions = agent.exploration_actions(agent.params, agent.standardise(observation), key)
+    observation = agent.shapes.unpack(observation)
+    agent, perceived = agent.perceive(observation)
+    actions = from_offsets(agent.standardiser, observation, agent.exploration_actions(agent.params, perceived, key))
     return jnp.where(uniformly, jax.random.uniform(key, actions.shape, minval=-1), actions)
 
 
 @jax.jit
 def diagnose(agent: Agent, offline: ReplayBuffer, online: ReplayBuffer) -> Metrics:
     """Return the numbers that are logged beside the losses, measured on a batch of their own."""
-    batch = draw_batch(agent, offline, online, "diagnostics batch")
+    batch = draw_batch(agent, offline, online, DIAGNOSTICS_BATCH)
     diagnostics = agent.diagnostics(batch, key_for(agent.key, "diagnostics", agent.step))
     return diagnostics | {"online_share": batch.is_online.mean()}
 
@@ -135,7 +139,9 @@ class Learner:
         self.step = step  # counts offline updates, and then environment steps
         self.seconds_per_update = 0.0  # 0 until the first losses have been read
         self._gpu_form = uses_gpu_form()
-        self._repeats_in_a_call = not self._gpu_form and not is_jit_off()
+        self._fetcher = FrameFetcher(agent, online) if agent.shapes.cameras else None
+        # XLA runs a convolution many times slower on a CPU if it is inside a loop, so images get one update a call.
+        self._repeats_in_a_call = not (self._gpu_form or is_jit_off() or agent.shapes.cameras)
         self._unread: deque[_Call] = deque()
         self._busy_since, self._updates_while_busy = 0.0, 0
         self._latest_losses: dict[str, float] = {}
@@ -168,7 +174,8 @@ class Learner:
 
     def learn_from(self, transition: Transition, updates: int) -> None:
         """Add an online transition to the buffer, and dispatch the updates that follow it. This is one step."""
-        self._online = add_transition(self._online, transition)
+        add = self._fetcher.add_transition if self._fetcher else add_transition
+        self._online = add(self._online, transition)
         if self.weights:
             self.weights = admit_window(self.weights, self._online.size, self.agent.shapes.horizon)
         self._dispatch(np.full(updates, self.step + 1))
@@ -186,13 +193,21 @@ class Learner:
             with for_gpu(self._gpu_form):
                 self.agent, self.weights, losses = function(*arguments)
             self._unread.append(_Call(steps_of_call, losses))
+            if self._fetcher:
+                self._fetcher.updates += 1
 
     def _call_for(self, count: int) -> tuple[Any, tuple[Any, ...]]:
         """Return the compiled function and its arguments. This is the loop's only difference between devices."""
         if self._repeats_in_a_call:
             # A single update goes through the same program, as another program could round differently.
             return repeat_training_step, (self.agent, self.offline, self.online, self.weights, np.int32(count))
-        return training_step, (self.agent, self.offline, self.online, self.weights)
+        return training_step, (self.agent, *self._buffers("batch", self.weights), self.weights)
+
+    def _buffers(self, purpose: str, weights: WindowWeights | None = None) -> tuple[ReplayBuffer, ReplayBuffer]:
+        """Return the offline and online buffers to pass to the device. Images are fetched for the one batch."""
+        if self._fetcher:
+            return self._fetcher.fetch(self.offline, self.online, weights, purpose)
+        return self.offline, self.online
 
     def updates_per_call(self, evaluating: bool = False) -> int:
         """Return how many updates to ask for at a time. The number changes no result."""
@@ -240,7 +255,7 @@ class Learner:
         if self._compiling_diagnostics:
             self._compiling_diagnostics.result()
         with for_gpu(self._gpu_form):
-            on_device = diagnose(self.agent, self.offline, self.online)
+            on_device = diagnose(self.agent, *self._buffers(DIAGNOSTICS_BATCH))
         return {name: float(value) for name, value in jax.device_get(on_device).items()}
 
     # Compiling
@@ -254,7 +269,7 @@ class Learner:
     def compile_diagnostics(self) -> None:
         """Start compiling the diagnostics on another thread, so that they are ready for the first row of the log."""
         with for_gpu(self._gpu_form):
-            lowered = diagnose.lower(self.agent, self.offline, self.online)
+            lowered = diagnose.lower(self.agent, *self._buffers(DIAGNOSTICS_BATCH))
         self._compiling_diagnostics = in_background(lowered.compile)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ NEGLIGIBLE = 1e-7  # until the discount has shrunk every later reward's weight b
 class ReplayBuffer(NamedTuple):
     """A `Dataset` on the device. It holds `size` transitions, in arrays that may be longer so that they can fill up."""
 
-    observations: Array
+    observations: Any  # An array, or for images one of the stand-ins of frame_fetcher.py.
     rows: Array
     actions: Array
     rewards: Array
@@ -30,6 +30,7 @@ class ReplayBuffer(NamedTuple):
     # If it holds a mixture, these give the index at which each dataset ends, and any share of a batch that each has.
     ends: Array | None = None
     shares: Array | None = None
+    drawn: tuple[Array, Array] | None = None  # The next batch's starts and `draw_ratios`, if they are drawn already.
 
 
 class Transition(NamedTuple):
@@ -48,9 +49,12 @@ class Transition(NamedTuple):
 def add_transition(buffer: ReplayBuffer, transition: Transition) -> ReplayBuffer:
     """Return the buffer with one more transition. The arrays are donated, so they are changed in place."""
     index = buffer.size
-    both_observations = jnp.stack([transition.observation, transition.next_observation])
+    observations = buffer.observations
+    if observations is not None:  # It is None if the images stay on the host.
+        both_observations = jnp.stack([transition.observation, transition.next_observation])
+        observations = jax.lax.dynamic_update_slice_in_dim(observations, both_observations, transition.row, 0)
     return ReplayBuffer(
-        observations=jax.lax.dynamic_update_slice_in_dim(buffer.observations, both_observations, transition.row, 0),
+        observations=observations,
         rows=buffer.rows.at[index].set(transition.row),
         actions=buffer.actions.at[index].set(transition.action),
         rewards=buffer.rewards.at[index].set(transition.reward),
@@ -60,19 +64,24 @@ def add_transition(buffer: ReplayBuffer, transition: Transition) -> ReplayBuffer
     )
 
 
-def move_to_device(data: Dataset, capacity: tuple[int, int] | None = None, consume: bool = False) -> ReplayBuffer:
+def move_to_device(
+    data: Dataset, capacity: tuple[int, int] | None = None, consume: bool = False, observations: Any = None
+) -> ReplayBuffer:
     """Copy a dataset to the device, padded to a `capacity` of (observations, transitions) if one is given.
 
     With `consume`, each array is deleted from `data` as it is copied, so that the dataset is never in memory twice.
+    If `observations` is given, the buffer holds that in place of a copy of the dataset's.
     """
-    arrays = {"size": jnp.asarray(np.int32(len(data)))}
+    arrays: dict[str, Any] = {"size": jnp.asarray(np.int32(len(data)))}
     for name in FIELDS:
         array = getattr(data, name)
         if consume:
             delattr(data, name)
+        if name == "observations" and observations is not None:
+            arrays[name] = observations
+            continue
         if capacity:
-            observations, transitions = capacity
-            array = padded(array, observations if name == "observations" else transitions)
+            array = padded(array, capacity[0] if name == "observations" else capacity[1])
         arrays[name] = jax.device_put(array).block_until_ready()
     return ReplayBuffer(**arrays)
 
@@ -87,7 +96,7 @@ def padded(array: np.ndarray, length: int) -> np.ndarray:
 
 def empty_dataset(shapes: Shapes, rows: int, transitions: int) -> Dataset:
     return Dataset(
-        observations=np.zeros((rows, shapes.frame_dim), np.float32),
+        observations=np.zeros((rows, shapes.frame_dim), shapes.blank_stacks().dtype),
         rows=np.zeros(transitions, np.int32),
         actions=np.zeros((transitions, shapes.action_dim), np.float32),
         rewards=np.zeros(transitions, np.float32),
@@ -175,6 +184,13 @@ def read_windows(
         returns_to_go=_returns_to_go(offline, online, starts, discount),
         window_actions=actions,
         draw_ratios=jnp.ones(len(starts)),
+    )
+
+
+def unpacked(batch: Batch, shapes: Shapes) -> Batch:
+    """Return the batch with its observations in the form that an agent takes. That changes only those with images."""
+    return batch._replace(
+        **{name: shapes.unpack(x) for name, x in batch._asdict().items() if name.endswith("observations")}
     )
 
 

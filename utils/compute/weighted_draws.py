@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from agents.parts.types import Array, Key
-from utils.compute.replay_buffer import ReplayBuffer
+from agents.parts.config import AgentConfig
+from agents.parts.types import Array, Key, key_for
+from utils.compute.replay_buffer import ReplayBuffer, draw_starts
 from utils.compute.sum_tree import SumTree, build_tree, draw_leaves, set_leaves, total_weight
 
 SMALLEST_WEIGHT = 1e-20  # A weight of 0 is stored as this, so that a source always has a window to draw.
@@ -78,6 +79,24 @@ def draw_weighted_starts(
     chance = chances[sources] * (weight / totals[sources])
     plain_chance = plain_chances[sources] / windows[sources]
     return firsts[sources] + index, chance / plain_chance
+
+
+@partial(jax.jit, static_argnames=("purpose", "config", "horizon"), inline=True)
+def choose_windows(
+    key: Array,
+    step: Array,
+    offline: ReplayBuffer,
+    online: ReplayBuffer,
+    weights: WindowWeights | None,
+    purpose: str,
+    config: AgentConfig,
+    horizon: int,
+) -> tuple[Array, Array]:
+    """Return the index at which each window of this step's batch starts, and the batch's `draw_ratios`."""
+    draw = key_for(key, purpose, step), config.batch_size, horizon, config.offline_share
+    if offline.ends is None and weights is None:
+        return draw_starts(offline, online, *draw), jnp.ones(config.batch_size)
+    return draw_weighted_starts(offline, online, weights, *draw)
 
 
 def reweigh(

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from envs.host.command_exit import CommandExit
 from envs.host.errors import RunError, UserError
 from envs.host.progress import say
 from envs.host.values import read_value, show
+from envs.simulators.cameras import Cameras
 from envs.simulators.environment import Spaces
 from envs.simulators.task import parse_task
 from utils.compute.executed_steps import require_chunk_in_window
@@ -104,25 +106,38 @@ def new_agent(
     keys: dict[str, Any],
     online_updates: int = 0,
     frame_stack: int = 1,
+    images: Any = None,
+    p_aug: float = 0.5,
 ) -> Agent:
     """Check the arguments of `qam.make_agent`, and return an untrained agent."""
     file = _agent_file(name)
     config = file.config_class(**{key: read_key(file, key, value) for key, value in keys.items()})
-    sizes = {
-        "observation_dim": observation_dim,
-        "action_dim": action_dim,
-        "horizon_length": horizon,
-        "frame_stack": frame_stack,
-    }
-    shapes = Shapes.of_frames(*(read_value(name, size, PositiveCount) for name, size in sizes.items()))
+    cameras = _cameras(images, observation_dim)
+    sizes = {"action_dim": action_dim, "horizon_length": horizon, "frame_stack": frame_stack}
+    state_dim = read_value("observation_dim", observation_dim, Count if cameras else PositiveCount)
+    actions, steps, frames = (read_value(name, size, PositiveCount) for name, size in sizes.items())
+    shapes = Shapes.of_frames(state_dim, actions, steps, frames, cameras)
     require_chunk_in_window(file.agent_class, config, shapes.horizon)
     configure_jax(disable_jit=jax.config.values["jax_disable_jit"])
     require_room_to_train(config)
     agent = file.agent_class.create(jax.random.PRNGKey(read_setting("seed", seed)), shapes, config)
+    if cameras:
+        agent = agent.replace(p_aug=read_setting("p_aug", p_aug))
     return agent.replace(
         offline_steps=read_setting("offline_steps", offline_steps),
         online_updates=read_value("online_updates", online_updates, Count),
     )
+
+
+def _cameras(images: Any, state_dim: int) -> Cameras:
+    """Return the cameras that the `images` of `qam.make_agent` describe."""
+    by_name = images if isinstance(images, dict) else {"": images} if images else {}
+    cameras = tuple((name, read_value("images", shape, tuple[PositiveCount, ...])) for name, shape in by_name.items())
+    if any(len(shape) != 3 for _, shape in cameras) or ("" in by_name and state_dim):
+        raise UserError(
+            "Give images=(height, width, channels) with observation_dim=0, or a dict of such shapes by name."
+        )
+    return cameras
 
 
 def with_bounds(agent: Agent, low_and_high: tuple[Any, Any]) -> ScaledAgent:
@@ -133,4 +148,6 @@ def with_bounds(agent: Agent, low_and_high: tuple[Any, Any]) -> ScaledAgent:
     except (ValueError, TypeError):
         raise UserError("Give action_bounds=(low, high), each a number or one for each dimension.") from None
     bounds = [*low.tolist(), *high.tolist()]
-    return ScaledAgent(agent, Spaces.within(bounds, agent.shapes.frame_dim, agent.shapes.action_dim))
+    shapes = agent.shapes
+    spaces = Spaces.within(bounds, shapes.state_dim if shapes.cameras else shapes.frame_dim, shapes.action_dim)
+    return ScaledAgent(agent, replace(spaces, cameras=shapes.cameras))

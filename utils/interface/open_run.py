@@ -118,7 +118,10 @@ class OpenRun:
             episode = run_episode(env, policy, seed)
             if frames:
                 episode["frames"] = camera.call("frames_so_far")
-        return episode | {"actions": env.spaces.to_environment(episode["actions"])}
+        return episode | {
+            "observations": policy.shapes.unpack(episode["observations"]),
+            "actions": env.spaces.to_environment(episode["actions"]),
+        }
 
     @contextlib.contextmanager
     def _simulating(self, agent: ScaledAgent | Agent | None) -> Iterator[tuple[Fit, Agent, int]]:
@@ -131,7 +134,7 @@ class OpenRun:
             agent = ScaledAgent(stored.agent, stored.spaces, stored.step)
         scaled = agent if isinstance(agent, ScaledAgent) else ScaledAgent(agent, spaces)
         widths = scaled.shapes.frame_dim, scaled.shapes.action_dim
-        if not scaled.spaces.has_same_scale(spaces) or widths != (spaces.observation_dim, spaces.action_dim):
+        if not scaled.spaces.has_same_scale(spaces) or widths != (spaces.row_size, spaces.action_dim):
             raise UserError(f"That agent has other observations or actions than {task.name}. Use one of this task.")
         with one_at_a_time(), open_fit(self._record, task) as fit:
             for warning in fit.warnings:

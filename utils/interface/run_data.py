@@ -1,5 +1,6 @@
 """Reads batches from a run's offline data."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from agents.parts.types import Array, Batch, Shapes
+from agents.parts.types import Array, Batch
 from envs.data.data_source import checksum, joint_checksum, sources_in, split_datasets
 from envs.data.mixture import joined, open_mixture
 from envs.host.errors import UserError
 from envs.simulators.environment import Environment
 from envs.simulators.robot import releasing_robot
 from envs.simulators.task import parse_task
-from utils.compute.replay_buffer import draw_starts, empty_buffer, move_to_device, read_windows
+from utils.compute.replay_buffer import draw_starts, empty_buffer, move_to_device, read_windows, unpacked
 from utils.compute.weighted_draws import draw_weighted_starts
 from utils.settings.resolve import LARGEST_SIZE
-from utils.settings.task_setup import stored_task
+from utils.settings.task_setup import stored_shapes, stored_spaces, stored_task
 
 _read_windows = jax.jit(read_windows, static_argnums=(3, 4, 5))
 
@@ -34,7 +35,7 @@ class RunData:
             parts = [file.load(config["sparse"]) for file in files]
         spaces = self._spaces = files[0].spaces
         self._discount, horizon = config["agent"]["discount"], config["horizon_length"]
-        shapes = Shapes.of_frames(spaces.observation_dim, spaces.action_dim, horizon, config.get("frame_stack", 1))
+        shapes = stored_shapes(config, replace(spaces, cameras=stored_spaces(record["data"]).cameras))
         self._shapes = shapes.with_chunk_length(horizon if config["agent"].get("action_chunking", True) else 1)
         ends = np.cumsum([len(part) for part in parts])
         data = joined(parts)
@@ -73,7 +74,7 @@ class RunData:
     def _windows(self, starts: Array | np.ndarray) -> Batch:
         batch = _read_windows(*self._buffers, starts, self._shapes.horizon, self._discount, self._shapes.frame_stack)
         actions = self._spaces.to_units(batch.actions)
-        return batch._replace(actions=self._shapes.own_part(actions), window_actions=actions)
+        return unpacked(batch, self._shapes)._replace(actions=self._shapes.own_part(actions), window_actions=actions)
 
 
 def _files(record: dict[str, Any], path: Path | None) -> list[list[Path]]:

@@ -7,9 +7,26 @@ import jax
 import numpy as np
 
 from agents.parts.base import Agent
-from agents.parts.types import Array, Batch, Key, Metrics
+from agents.parts.types import Array, Batch, Key, Metrics, Observations, Shapes
 from envs.host.errors import UserError
 from envs.simulators.environment import Spaces
+
+
+def _require_images(observations: Observations, shapes: Shapes) -> None:
+    """Raise `UserError` unless the observations have the agent's cameras, as stacks of uint8 images."""
+    blank = shapes.blank_observations()
+
+    def fits(given: Any, wanted: np.ndarray) -> bool:
+        has_type = wanted.dtype != np.uint8 or given.dtype == np.uint8
+        return has_type and given.shape[-wanted.ndim :] == wanted.shape
+
+    parts, blank_parts = (each if isinstance(each, dict) else {"": each} for each in (observations, blank))
+    if parts.keys() != blank_parts.keys() or not all(fits(parts[name], blank_parts[name]) for name in parts):
+        wanted = jax.tree.map(lambda part: f"{part.dtype}{list(part.shape)}", blank)
+        raise UserError(
+            f"This agent reads observations of {wanted}. Join each camera's last {shapes.frame_stack} images on the "
+            "last axis, oldest first."
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +59,9 @@ class ScaledAgent:
 
     def _require_stack(self, observations: Array) -> None:
         shapes = self.unscaled.shapes
-        if shapes.frame_stack > 1 and np.shape(observations)[-1:] != (shapes.observation_dim,):
+        if shapes.cameras:
+            _require_images(observations, shapes)
+        elif shapes.frame_stack > 1 and np.shape(observations)[-1:] != (shapes.observation_dim,):
             raise UserError(
                 f"This agent reads its last {shapes.frame_stack} observations, but got the shape "
                 f"{np.shape(observations)}. Join them, oldest first, into {shapes.observation_dim} numbers."

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any, get_type_hints
 
 import jax
-import numpy as np
 
 from agents.parts.base import Agent
 from agents.parts.config import PositiveCount
@@ -62,5 +61,5 @@ def _parameter_shapes(agent: Agent) -> Any:
 
 
 def _sampler_program(agent: Agent) -> str:
-    observations = np.zeros((1, agent.shapes.observation_dim), np.float32)
+    observations = agent.shapes.blank_observations(1)
     return jax.jit(type(agent).sample_actions).lower(agent, observations, agent.key).as_text()

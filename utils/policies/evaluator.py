@@ -44,13 +44,13 @@ class Evaluation:
 @jax.jit
 def choose_actions(agent: Agent, observations: Array, key: Array, step: Array, chunk: Array) -> Array:
     """Return a chunk of actions for each observation. The noise depends only on `key`, `step` and `chunk`."""
-    return agent.sample_actions(observations, key_for(key, "evaluation", step, chunk))
+    return agent.sample_actions(agent.shapes.unpack(observations), key_for(key, "evaluation", step, chunk))
 
 
 @jax.jit
 def predict_value(agent: Agent, observations: Array, actions: Array) -> Array:
     """Return the critic's mean value of these actions, in one compiled call."""
-    return agent.predict_value(observations, actions)
+    return agent.predict_value(agent.shapes.unpack(observations), actions)
 
 
 def critic_reads_window(agent: Agent) -> bool:
@@ -124,7 +124,7 @@ class Evaluator:
         rewards: list[list[float]] = [[] for _ in self._starts]
         actions_taken: list[list[np.ndarray]] = [[] for _ in self._starts]
         key = jax.random.PRNGKey(self._seed)
-        observations = np.zeros((len(self._starts), agent.shapes.observation_dim), np.float32)
+        observations = agent.shapes.blank_stacks(len(self._starts))
         first_observations = np.zeros_like(observations)
         first_actions = np.zeros((len(self._starts), agent.shapes.chunk_dim), np.float32)
         states: dict[int, EpisodeState] = {}
@@ -165,6 +165,8 @@ class Evaluator:
         if set(successes) != {None}:
             scores["success"] = [success or 0.0 for success in successes]
         scores["return"] = [self._task.setup.own_return(sum(episode), len(episode)) for episode in rewards]
+        if not (self._task.domain or self._task.is_robomimic):  # Some tasks, such as PushT, are scored by this.
+            scores["highest_reward"] = [self._task.setup.own_return(max(episode), 1) for episode in rewards]
         scores["length"] = [len(episode) for episode in rewards]
         scores["discounted_return"] = [np.dot(episode, discount ** np.arange(len(episode))) for episode in rewards]
         return {name: float(np.mean(values)) for name, values in scores.items()}
@@ -203,7 +205,7 @@ def run_episode(env: Environment | Robot | FilmedEnvironment, agent: Agent, seed
     """
     key = jax.random.PRNGKey(seed)
     if isinstance(env, Robot):  # The policy is compiled before the robot starts, so that it is not kept waiting.
-        choose_chunk(agent, np.zeros(agent.shapes.observation_dim, np.float32), key, 0)
+        choose_chunk(agent, agent.shapes.blank_stacks(), key, 0)
     frames = [env.reset(seed)]
     observations = [stack_latest(frames, agent.shapes.frame_stack)]
     actions: list[np.ndarray] = []

@@ -23,7 +23,7 @@ def without_optimiser(agent: Agent) -> Agent:
 def unused_targets(agent: Agent) -> set[str]:
     """Return the names of the target arrays that acting doesn't read. They are found by tracing the sampler."""
     agent = without_optimiser(agent)
-    observations = jax.ShapeDtypeStruct((1, agent.shapes.observation_dim), jnp.float32)
+    observations = agent.shapes.blank_observations(1)
     try:
         used = jax.export.export(type(agent).sample_actions)(agent, observations, agent.key).module_kept_var_idx
     except (NotImplementedError, ValueError):  # The sampler calls back to the host, as jax.debug.print does.
@@ -36,13 +36,16 @@ def export_policy(agent: Agent, spaces: Spaces) -> bytes:
     """Return the agent's policy as a serialised JAX function, whose actions are in the environment's units and bounds.
 
     The function is policy(observations [B, D], key uint32[2]) → actions [B, H, action_dim], where B is the size of the
-    batch, D the size of an observation with all its stacked frames, and H the number of actions to take.
+    batch, D the size of an observation with all its stacked frames, and H the number of actions to take. With cameras,
+    the observations are uint8 images, or a dict, as `Agent.sample_actions` takes them.
     """
 
     def policy(observations: Array, key: Array) -> Array:
         return spaces.to_environment(executed_part(agent, agent.sample_actions(observations, key)))
 
-    shape = jax.export.symbolic_shape(f"batch, {agent.shapes.observation_dim}")
-    observations = jax.ShapeDtypeStruct(shape, jnp.float32)
+    (batch,) = jax.export.symbolic_shape("batch")
+    observations = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((batch, *x.shape), x.dtype), agent.shapes.blank_observations()
+    )
     exporter = jax.export.export(jax.jit(policy), platforms=("cpu", "cuda", "tpu"))
     return bytes(exporter(observations, jax.ShapeDtypeStruct((2,), jnp.uint32)).serialize())

@@ -36,7 +36,7 @@ class RobotEvaluator(Evaluator):
         """Compile everything that an evaluation of such an agent calls. The robot doesn't move."""
         with for_gpu(uses_gpu_form()):
             blank = {
-                "observations": np.zeros((1, agent.shapes.observation_dim), np.float32),
+                "observations": agent.shapes.blank_stacks(1),
                 "actions": np.zeros((1, agent.shapes.action_dim), np.float32),
             }
             self._predicted_q(agent, blank, self._starts[0])

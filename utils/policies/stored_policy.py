@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from agents.parts.base import Agent
-from agents.parts.types import Shapes
 from configs.run import online_updates
 from envs.host.errors import UserError
 from envs.host.progress import say
@@ -18,7 +17,7 @@ from envs.simulators.environment import Environment, Spaces
 from envs.simulators.seeds import keeping_global_seed
 from utils.policies.export import without_optimiser
 from utils.settings.agent_file import AgentFile, load_stored_agent
-from utils.settings.task_setup import stored_spaces, stored_task
+from utils.settings.task_setup import stored_shapes, stored_spaces, stored_task
 from utils.storage.checkpoints import CheckpointFolder, named_arrays, read_checkpoint
 from utils.storage.run_records import read_record
 
@@ -49,21 +48,19 @@ def load_policy(folder: Path, which: str = "last") -> StoredPolicy:
 
     file, keys = _code_and_keys_at(step, folder, record)
     spaces = _spaces_with_limits(record)
-    shapes = Shapes.of_frames(
-        spaces.observation_dim, spaces.action_dim, config["horizon_length"], config.get("frame_stack", 1)
-    )
+    shapes = stored_shapes(config, spaces)
     checkpoint = read_checkpoint(checkpoints.path(step))
     stored = checkpoint.arrays
-    standardiser = {}
-    for name in ("mean", "std"):
-        if f"agent/standardiser/{name}" in stored:
-            standardiser[name] = stored[f"agent/standardiser/{name}"]
+    prefix = "agent/standardiser/"
+    standardiser = {name.removeprefix(prefix): array for name, array in stored.items() if name.startswith(prefix)}
     outline = jax.eval_shape(lambda: file.agent_class.create(np.zeros(2, np.uint32), shapes, keys, standardiser))
     if hasattr(outline, "offline_steps"):  # The first release's agents don't have this field.
         outline = outline.replace(offline_steps=config["offline_steps"])
     if hasattr(outline, "online_updates"):
         updates = online_updates(config["online_steps"], config["start_training"], config["utd_ratio"])
         outline = outline.replace(online_updates=updates)
+    if spaces.cameras:
+        outline = outline.replace(p_aug=config["p_aug"])
     if not checkpoint.facts["resumable"]:
         outline = without_optimiser(outline)
         # The targets that acting doesn't read were not saved. They become NaN, which can't be mistaken for a value.

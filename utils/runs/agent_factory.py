@@ -32,6 +32,7 @@ class StartSettings(AgentSettings, Protocol):
     online_steps: int
     start_training: int
     utd_ratio: int
+    p_aug: float | None
     pretrained: str
     init_from: str
     resume: str
@@ -52,7 +53,7 @@ class AgentFactory:
         key = jax.random.PRNGKey(config.seed)
         agent = self._agent_class.create(key, self._shapes, self._agent_config, self._standardiser)
         updates = online_updates(config.online_steps, config.start_training, config.utd_ratio)
-        return agent.replace(offline_steps=config.offline_steps, online_updates=updates)
+        return agent.replace(offline_steps=config.offline_steps, online_updates=updates, p_aug=config.p_aug or 0.0)
 
     def _create_cloner(self) -> Agent:
         """Return the agent of the pre-training phase, which trains only the behaviour flow."""
@@ -132,7 +133,7 @@ def check_move(config: StartSettings, env: Environment | None) -> None:
     if not source_task.has_simulator or is_same_environment(source_task, env.task):
         return
     require_same_spaces(
-        config.init_from, record["data"], asdict(env.spaces) | {"observation_keys": env.observation_keys}
+        config.init_from, record["data"], asdict(env.spaces) | {"observation_keys": tuple(map(str, env.key_pairs))}
     )
     say(
         f"Note: the agent was trained on {source_task.name}, and goes on in {env.task.name}. Their observations have "

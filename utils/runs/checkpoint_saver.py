@@ -54,7 +54,7 @@ class CheckpointSaver:
 
     def _write(self, checkpoint: Checkpoint) -> None:
         step = checkpoint.facts["step"]
-        write_checkpoint(self.checkpoints.path(step), checkpoint)
+        self.checkpoints.write(checkpoint)
         self._run.set_status("running", step=step, checkpoint=step)
         self.checkpoints.prune(KEPT_WHILE_RUNNING, spared=self._offline_steps)
 
@@ -73,6 +73,7 @@ class CheckpointSaver:
             unused = unused_targets(factory.outline(0))
             for step in self.checkpoints.steps():
                 self._keep_only_parameters(step, unused)
+            self.checkpoints.delete_frames()
 
     def _keep_only_parameters(self, step: int, unused: set[str]) -> None:
         """Rewrite a checkpoint with only the agent in it, less its optimiser state and the `unused` arrays."""

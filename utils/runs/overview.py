@@ -42,12 +42,14 @@ def _describe_acting(config: ConfigDict, agent: AgentFile) -> str:
         phrase = f"{'single actions' if length == 1 else phrase}, with returns over {horizon}"
     if config.agent.executed_steps:
         phrase += f", taking {config.agent.executed_steps} of each chunk"
-    if config.frame_stack > 1:
+    if config.frame_stack not in (None, 1):
         phrase += f", stacks of {config.frame_stack} observations"
     return phrase
 
 
 def _describe_departures(config: ConfigDict) -> str:
+    if parse_task(config.env).is_visual:
+        return "The paper has no results with images. The defaults here are those of FQL's paper."
     if not is_in_paper(parse_task(config.env).domain):
         return "The paper has no results on this task."
     changed = [f"{name}={show(values['run'])}" for name, values in departures(config).items()]

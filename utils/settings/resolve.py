@@ -19,6 +19,7 @@ from configs.run import IDENTITY, SETTINGS
 from configs.tuned import ON_EVERY_DOMAIN, tuned_values
 from envs.data.data_source import KINDS, check_kind, split_datasets
 from envs.data.generate import generated_path
+from envs.data.lerobot_hub import is_hub_id
 from envs.host.errors import UserError, suggest
 from envs.host.values import read_value, show
 from envs.simulators.task import Task, parse_task
@@ -114,7 +115,9 @@ def _make_paths_absolute(config: ConfigDict) -> None:
     def absolute(path: str) -> str:
         return os.path.abspath(os.path.expanduser(path)) if path else ""
 
-    config.dataset = ",".join(name if name in KINDS else absolute(name) for name in split_datasets(config.dataset))
+    config.dataset = ",".join(
+        name if name in KINDS or is_hub_id(name) else absolute(name) for name in split_datasets(config.dataset)
+    )
     config.pretrained, config.init_from = absolute(config.pretrained), absolute(config.init_from)
 
 
@@ -238,7 +241,7 @@ def _has_flow(config: ConfigDict) -> bool:
 def _check(config: ConfigDict, task: Task) -> None:
     """Raise UserError if settings contradict each other, the agent or the task."""
     for name, value in flatten(config.to_dict()).items():
-        if name in _SIZES and value > LARGEST_SIZE:
+        if name in _SIZES and (value or 0) > LARGEST_SIZE:
             raise UserError(f"--{name}={value} is too large. Give at most {LARGEST_SIZE:,}.")
     if (config.pretrain_steps or config.pretrained) and not _has_flow(config):
         raise UserError(f"{config.agent_name} has no behaviour flow. Drop --pretrain_steps and --pretrained.")
@@ -312,7 +315,9 @@ def provenance(config: ConfigDict) -> str:
     published = tuned_values(tuned_as, domain or task.name)
     if published:
         phrase = f"the tuned values of {tuned_as} on {domain or task.name} ({_list_tuned_values(agent, published)})"
-        if task.domain and task.domain not in PAPER_DOMAINS:
+        if task.is_visual:
+            phrase += ", from FQL's paper"
+        elif task.domain and task.domain not in PAPER_DOMAINS:
             phrase += f", borrowed as the paper did not tune on {task.domain}"
         return phrase
     if tuned_as in PRESET_VALUES.get(config.preset, {}):

@@ -10,6 +10,8 @@ from typing import Any
 from envs.data.data_source import KINDS, locate, split_datasets
 from envs.host.errors import UserError
 from envs.host.values import show
+from envs.simulators.cameras import describe_cameras
+from envs.simulators.observations import KeyPair
 from envs.simulators.spaces import Spaces
 from envs.simulators.task import ROBOMIMIC, Task, TaskSetup, parse_task
 from envs.simulators.wrappers import WRAPPERS
@@ -102,7 +104,16 @@ def carried_over(stored: Mapping[str, Any], record: Mapping[str, Any], given: Ma
 def stored_spaces(data: Mapping[str, Any]) -> Spaces:
     """Return the observation size and the action bounds in the `data` section of a run's record."""
     limits = tuple(tuple(side) for side in data.get("action_limits", ()))
-    return Spaces(data["observation_dim"], tuple(data["action_low"]), tuple(data["action_high"]), limits)
+    cameras = tuple((key, tuple(shape)) for key, shape in data.get("cameras", ()))
+    return Spaces(data["observation_dim"], tuple(data["action_low"]), tuple(data["action_high"]), limits, cameras)
+
+
+def stored_shapes(config: Mapping[str, Any], spaces: Spaces) -> Any:
+    """Return the `Shapes` of a stored run's agent, given that run's config and spaces."""
+    from agents.parts.types import Shapes  # This imports JAX.
+
+    sizes = spaces.observation_dim, spaces.action_dim, config["horizon_length"]
+    return Shapes.of_frames(*sizes, config.get("frame_stack") or 1, spaces.cameras)
 
 
 def stored_task(record: Mapping[str, Any]) -> Task:
@@ -128,7 +139,9 @@ def space_changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
         changes.append(f"action_bounds={show(new_bounds)} (was {show(old_bounds)})")
     old_keys = list(old.get("observation_keys", ()))
     new_keys = list(new.get("observation_keys", ()))
-    if old_keys and new_keys and old_keys != new_keys:
+    # The keys agree if they do by the dataset's names, or by the environment's.
+    old_names, new_names = (zip(*map(KeyPair.of, keys), strict=True) for keys in (old_keys, new_keys))
+    if old_keys and new_keys and all(ours != theirs for ours, theirs in zip(old_names, new_names, strict=True)):
         changes.append(f"observation_keys={show(new_keys)} (was {show(old_keys)})")
     return changes
 
@@ -140,6 +153,12 @@ def require_same_spaces(folder: Path | str, old: Mapping[str, Any], new: Mapping
         raise UserError(
             f"The policy of {folder} has observations of size {old_sizes[0]} and actions of size {old_sizes[1]}, but "
             f"here they have {new_sizes[0]} and {new_sizes[1]}. Check --env and --observation_keys, or start a new run."
+        )
+    old_cameras, new_cameras = stored_spaces(old).cameras, stored_spaces(new).cameras
+    if [shape for _, shape in old_cameras] != [shape for _, shape in new_cameras]:
+        raise UserError(
+            f"The policy of {folder} reads {describe_cameras(old_cameras)}, but here the observation has "
+            f"{describe_cameras(new_cameras)}. Check --observation_keys and --image_size, or start a new run."
         )
     if changes := space_changes(old, new):
         raise UserError(

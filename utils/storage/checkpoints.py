@@ -1,4 +1,8 @@
-"""Checkpoints: an .npz of named arrays, with a JSON header that carries the format's version and a checksum."""
+"""Checkpoints: an .npz of named arrays, with a JSON header that carries the format's version and a checksum.
+
+The images that a run collects online are large, so each is written only once, in a file of frames that all later
+checkpoints refer to. Such a checkpoint has format version 2, and any other has version 1.
+"""
 
 import hashlib
 import json
@@ -17,7 +21,8 @@ from envs.host.files import atomic_write, require_format
 from envs.host.npz import DAMAGE
 from envs.host.progress import say
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+FRAMES, FRAME_FILES = "online/observations", "frame_files"  # The array of images, and the fact that lists its files.
 HEADER = "header"
 PRETRAINED = "pretrained.npz"
 
@@ -78,7 +83,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     """Write a checkpoint. The file appears at `path` only once it is complete."""
     arrays = {name: np.asarray(array) for name, array in checkpoint.arrays.items()}
     header: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
+        "format_version": 2 if FRAME_FILES in checkpoint.facts else 1,
         "sha256": _checksum(checkpoint.facts, arrays),
         "facts": checkpoint.facts,
         # NumPy doesn't know JAX's extra types, such as bfloat16, so such an array is stored as raw bytes.
@@ -119,6 +124,7 @@ class CheckpointFolder:
 
     def __init__(self, run: Path) -> None:
         self.folder = run / "checkpoints"
+        self._frame_files: list[tuple[int, int]] = []  # The first row and the end of each file of frames so far.
 
     def path(self, step: int) -> Path:
         return self.folder / f"step_{step}.npz"
@@ -128,6 +134,37 @@ class CheckpointFolder:
         matches = (re.fullmatch(r"step_(-?\d+)\.npz", file.name) for file in self.folder.glob("*"))
         return sorted(int(match[1]) for match in matches if match)
 
+    def write(self, checkpoint: Checkpoint) -> None:
+        """Write the run's next checkpoint. Of any online images, only those that are new since the last are written."""
+        facts, arrays = checkpoint.facts, dict(checkpoint.arrays)
+        if FRAMES in arrays and arrays[FRAMES].dtype == np.uint8:
+            frames, written = arrays[FRAMES], self._frame_files[-1][1] if self._frame_files else 0
+            if len(frames) > written:
+                write_checkpoint(self._frames_path(written, len(frames)), Checkpoint({}, {FRAMES: frames[written:]}))
+                self._frame_files.append((written, len(frames)))
+            facts, arrays[FRAMES] = facts | {FRAME_FILES: self._frame_files}, frames[:0]
+        write_checkpoint(self.path(facts["step"]), Checkpoint(facts, arrays))
+
+    def _frames_path(self, first: int, end: int) -> Path:
+        return self.folder / f"frames_{first}-{end}.npz"
+
+    def _read_with_frames(self, step: int) -> Checkpoint:
+        """Return a checkpoint with its online images in place, and go on writing after those."""
+        checkpoint = read_checkpoint(self.path(step))
+        files = [(first, end) for first, end in checkpoint.facts.get(FRAME_FILES, ())]
+        if files:
+            frames = np.empty((files[-1][1], checkpoint.arrays[FRAMES].shape[1]), np.uint8)
+            for first, end in files:
+                frames[first:end] = read_checkpoint(self._frames_path(first, end)).arrays[FRAMES]
+            checkpoint.arrays[FRAMES] = frames
+        self._frame_files = files
+        return checkpoint
+
+    def delete_frames(self) -> None:
+        """Delete the files of online images, which only resuming needs."""
+        for path in self.folder.glob("frames_*.npz"):
+            path.unlink()
+
     def newest(self) -> Checkpoint | None:
         """Return the newest undamaged checkpoint, or None if the folder has no checkpoints at all.
 
@@ -136,7 +173,7 @@ class CheckpointFolder:
         damaged: dict[Path, DamagedCheckpoint] = {}
         for step in reversed(self.steps()):
             try:
-                checkpoint = read_checkpoint(self.path(step))
+                checkpoint = self._read_with_frames(step)
             except DamagedCheckpoint as error:
                 damaged[self.path(step)] = error
                 continue

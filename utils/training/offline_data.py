@@ -4,12 +4,14 @@ import math
 import time
 from collections.abc import Sequence
 from concurrent.futures import Future
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
+from envs.data.action_offsets import action_statistics
 from envs.data.data_source import joint_checksum
 from envs.data.dataset_file import DatasetFile, describe_reading, warnings_of
 from envs.data.datasets import Dataset
@@ -18,8 +20,10 @@ from envs.data.mixture import joined, open_mixture, require_room_for_all
 from envs.host.background import StopRequest, in_background
 from envs.host.machine import usable_memory
 from envs.host.progress import say
+from envs.simulators.cameras import states_in
 from envs.simulators.environment import Environment
 from envs.simulators.task import Task
+from utils.compute.frame_fetcher import HostFrames, must_stay_on_host
 from utils.compute.jax_setup import free_device_memory
 from utils.compute.replay_buffer import ReplayBuffer, move_to_device
 
@@ -49,6 +53,8 @@ class OfflineData:
         self._files = [file for files in self._datasets for file in files]
         self._env, self._sparse, self._horizon = env, sparse, horizon
         self._is_mixed = bool(others)
+        self._given_keys = task.setup.observation_keys if task else ()
+        self.keeps_frames_on_host = False  # `open` decides this.
         self.spaces = self._files[0].spaces
         self._shard_count = math.lcm(*map(len, self._datasets))
         # The run spends this many steps on each shard. With 0, it stays on the first.
@@ -69,7 +75,8 @@ class OfflineData:
         self.seconds_waited = 0.0
 
     def _require_room(self) -> None:
-        free_bytes, copies = free_device_memory(), 2 if self.interval else 1
+        free_bytes = None if self.spaces.cameras else free_device_memory()  # Images can stay on the host.
+        copies = 2 if self.interval else 1
         if free_bytes is not None:
             for file in self._files:
                 file.require_room(free_bytes, "the GPU", copies)
@@ -81,34 +88,61 @@ class OfflineData:
     def describe(self) -> dict[str, Any]:
         """Return what config.json records about the data."""
         generated = [file.generated for file in self._files if file.generated]
-        keys = [file.keys for file in self._files if file.keys]
         mixture = {"mixture": [str(_location(files)) for files in self._datasets]} if self._is_mixed else {}
-        return mixture | {
-            "path": ",".join(str(_location(files)) for files in self._datasets),
-            "checksum": joint_checksum([watch.checksum() for watch in self._watches]),
-            "shards": self._shard_count,
-            "generated": generated[0] if generated else None,
-            "rewards": ",".join(files[0].reward_source for files in self._datasets),
-            "observation_dim": self.spaces.observation_dim,
-            "action_low": self.spaces.action_low,
-            "action_high": self.spaces.action_high,
-            "action_limits": self.spaces.action_limits,
-            "observation_keys": keys[0] if keys else (self._env.observation_keys if self._env else ()),
-            "env_kwargs": self._env.task.setup.env_kwargs if self._env else "",
-        }
+        cameras = {"cameras": self.spaces.cameras} if self.spaces.cameras else {}
+        return (
+            mixture
+            | cameras
+            | {
+                "path": ",".join(str(_location(files)) for files in self._datasets),
+                "checksum": joint_checksum([watch.checksum() for watch in self._watches]),
+                "shards": self._shard_count,
+                "generated": generated[0] if generated else None,
+                "rewards": ",".join(files[0].reward_source for files in self._datasets),
+                "observation_dim": self.spaces.observation_dim,
+                "action_low": self.spaces.action_low,
+                "action_high": self.spaces.action_high,
+                "action_limits": self.spaces.action_limits,
+                "observation_keys": self._observation_keys(),
+                "env_kwargs": self._env.task.setup.env_kwargs if self._env else "",
+            }
+        )
 
-    def open(self, statistics: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """Load the first shard. Return its counts and, if asked, the mean and std of its observations."""
+    def _observation_keys(self) -> tuple[str, ...]:
+        """Return the entries of --observation_keys that choose the same parts again."""
+        if self._env and self._env.key_pairs:
+            return tuple(map(str, self._env.key_pairs))
+        if any(":" in entry for entry in self._given_keys):
+            return self._given_keys
+        return next((file.keys for file in self._files if file.keys), ())
+
+    def open(
+        self, statistics: bool, online_steps: int = 0, of_actions: bool = False
+    ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Load the first shard. Return its counts, and a standardiser.
+
+        That has the statistics of the observations' states if `statistics` is true, and with `of_actions` the actions'.
+        """
+        if self.spaces.cameras:
+            shard_bytes = sum(max(file.bytes_needed for file in files) for files in self._datasets)
+            offline_bytes = (2 if self.interval else 1) * shard_bytes
+            self.keeps_frames_on_host = must_stay_on_host(offline_bytes, online_steps * self.spaces.row_size)
         parts = self._read(0)
         if self._is_mixed:
             self._mixture_lines = self._describe_mixture(parts)
         sizes = [len(part) for part in parts]
         data = joined(parts)
         counts = data.summary()
-        standardiser = data.statistics() if statistics else {}
+        standardiser = self._standardiser(data, statistics, of_actions)
         self._loads[0] = Future()
         self._loads[0].set_result(self._to_device(data, sizes))
         return counts, standardiser
+
+    def _standardiser(self, data: Dataset, of_observations: bool, of_actions: bool) -> dict[str, np.ndarray]:
+        if self.spaces.cameras:
+            data = replace(data, observations=states_in(data.observations, self.spaces.observation_dim))
+        standardiser = data.statistics() if of_observations and self.spaces.observation_dim else {}
+        return standardiser | (action_statistics(data, self._horizon) if of_actions else {})
 
     def _files_of(self, shard: int) -> list[tuple[DatasetFile, FileWatch]]:
         """Return each dataset's file for this shard, with the watch on that dataset."""
@@ -125,7 +159,8 @@ class OfflineData:
         return parts
 
     def _to_device(self, data: Dataset, sizes: list[int]) -> ReplayBuffer:
-        buffer = move_to_device(data, self._capacity, consume=True)
+        on_host = HostFrames(data.observations, data.rows) if self.keeps_frames_on_host else None
+        buffer = move_to_device(data, self._capacity, consume=True, observations=on_host)
         if not self._is_mixed:
             return buffer
         shares = None if self._shares is None else jnp.asarray(self._shares, jnp.float32)

@@ -14,6 +14,7 @@ from envs.simulators.robot import Robot
 from envs.simulators.seeds import episode_seed
 from envs.simulators.spaces import Spaces
 from envs.simulators.task import NO_ENVIRONMENT, Task
+from utils.compute.frame_fetcher import HostFrames
 from utils.compute.replay_buffer import FIELDS, ReplayBuffer, Transition, empty_dataset, padded
 from utils.storage.checkpoints import Checkpoint
 
@@ -28,11 +29,14 @@ class OnlineBuffer:
     The `Learner` has its own copy on the device, so a checkpoint never has to read the data back from there.
     """
 
-    def __init__(self, env: Environment | Robot | None, shapes: Shapes, seed: int) -> None:
+    def __init__(
+        self, env: Environment | Robot | None, shapes: Shapes, seed: int, keeps_frames_on_host: bool = False
+    ) -> None:
         self._env, self._shapes, self._seed = env, shapes, seed
+        self._keeps_frames_on_host = keeps_frames_on_host
         self._task = getattr(env, "task", Task(NO_ENVIRONMENT))
         self._spaces = getattr(env, "spaces", Spaces.unit(shapes.frame_dim, shapes.action_dim))
-        bytes_per_row = 4 * (shapes.frame_dim + shapes.action_dim + 4)
+        bytes_per_row = shapes.blank_stacks().nbytes // shapes.frame_stack + 4 * (shapes.action_dim + 4)
         rows = min(FIRST_ROWS, FIRST_BYTES // bytes_per_row)
         self._data = empty_dataset(shapes, rows, rows)
         self.size = 0  # the number of transitions
@@ -154,7 +158,10 @@ class OnlineBuffer:
 
     def copy_to_device(self) -> ReplayBuffer:
         """Return a replay buffer on the device that holds all the transitions so far."""
-        arrays = {name: jnp.array(getattr(self._data, name)) for name in FIELDS}
+        data = self._data
+        arrays: dict[str, Any] = {name: jnp.array(getattr(data, name)) for name in FIELDS if name != "observations"}
+        on_host = self._keeps_frames_on_host
+        arrays["observations"] = HostFrames(data.observations, data.rows) if on_host else jnp.array(data.observations)
         return ReplayBuffer(**arrays, size=jnp.array(np.int32(self.size)))
 
     def grow_for_episode(self, steps_left: int) -> bool:

@@ -112,7 +112,7 @@ class RobotLoop(TrainingLoop):
 
     def _rehearse(self) -> None:
         """Run every compiled program once, on a copy of the agent and a made-up transition."""
-        observation = np.zeros(self.agent.shapes.observation_dim, np.float32)
+        observation = self.agent.shapes.blank_stacks()
         frame = observation[: self.agent.shapes.frame_dim]
         action = np.zeros(self.agent.shapes.action_dim, np.float32)
         row, zero, is_last = np.array(0, np.int32), np.array(0, np.float32), np.array(True)

@@ -8,17 +8,19 @@ import numpy as np
 
 from agents.parts.types import Shapes
 from envs.data.data_source import DataSource, folder_notes, sources_in
-from envs.data.formats.recognise import recorded_environment
+from envs.data.formats.recognise import recorded_environment, with_default_keys
 from envs.data.robomimic_files import fitted_to_mixture
 from envs.host.background import StopRequest, in_background
 from envs.host.command_exit import EXIT_CODES, CommandExit, Diverged, Failed, Stopped, run_command
 from envs.host.files import DISK_FULL
 from envs.host.hang_watch import Rescue, set_rescue
 from envs.host.progress import say
+from envs.simulators.cameras import describe_cameras
 from envs.simulators.environment import Environment
 from envs.simulators.gym_spaces import clipping_note
 from envs.simulators.physics import physics_warning
 from envs.simulators.robot import Robot, RobotFault
+from envs.simulators.spaces import Spaces
 from envs.simulators.task import Task
 from envs.simulators.trial import try_environment
 from envs.simulators.wrappers import mismatch_warning
@@ -30,7 +32,7 @@ from utils.runs.overview import describe_data
 from utils.runs.run_folder import RunFolder
 from utils.runs.run_logger import LoggerSettings, RunLogger
 from utils.runs.schedule import phases
-from utils.settings.agent_file import AgentFile
+from utils.settings.agent_file import AgentFile, AgentSettings
 from utils.storage.csv_logs import read_rows
 from utils.storage.run_records import mujoco_versions
 from utils.training.offline_data import OfflineData
@@ -67,12 +69,19 @@ class EvaluationSettings(Protocol):
     eval_workers: int
 
 
-class RunSettings(LoopSettings, StartSettings, LoggerSettings, EnvironmentSettings, EvaluationSettings, Protocol):
+class ImageSettings(AgentSettings, Protocol):
+    frame_stack: int | None
+    p_aug: float | None
+
+
+class RunSettings(
+    LoopSettings, ImageSettings, StartSettings, LoggerSettings, EnvironmentSettings, EvaluationSettings, Protocol
+):
     """The settings that `Run` and the parts that it builds read."""
 
     task: int | None
-    frame_stack: int
     standardize_observations: bool
+    standardize_actions: bool
     save_minutes: float
     keep: str
 
@@ -111,9 +120,13 @@ def open_environment(config: EnvironmentSettings, task: Task, rerun: str) -> Env
 
         installed_robosuite()  # A missing package is reported before any data is downloaded.
         task = fitted_to_mixture(task, [source.files(rerun)[0] for source in data_sources(config, task)])
+    for source in data_sources(config, task):
+        if source.kind in ("path", "hub") and (source.kind == "hub" or not source.missing()):
+            task = with_default_keys(task, source.files(rerun)[0])
     env = Environment(task, config.sparse)
     config.robot = env.task.setup.robot  # An environment that calls itself a robot is recorded as one.
-    for note in (clipping_note(task, env.spaces), _robot_note(config)):
+    images_note = env.images_warning and f"Warning: {env.images_warning}"
+    for note in (clipping_note(task, env.spaces), images_note, _robot_note(config)):
         if note:
             say(note)
     return env
@@ -151,6 +164,22 @@ def find_data(config: DataSettings, task: Task, env: Environment | None, rerun: 
     return OfflineData(first, env, proportion, config.sparse, horizon, interval, task, others, weights)
 
 
+def settle_image_settings(config: ImageSettings, spaces: Spaces, agent: AgentFile) -> None:
+    """Fill in the settings whose defaults depend on whether the observation has images, and say how they are used."""
+    if not spaces.cameras:
+        if config.p_aug or config.agent.encoder != agent.config_class.encoder:
+            say("Warning: the observation has no images, so --p_aug and --agent.encoder have no effect.")
+        config.frame_stack, config.p_aug = None if config.frame_stack == 1 else config.frame_stack, None
+        return
+    config.frame_stack = config.frame_stack or 3
+    config.p_aug = 0.5 if config.p_aug is None else config.p_aug
+    encoder = "the agent's own encoder" if agent.agent_class.overrides("image_encoder") else config.agent.encoder
+    say(
+        f"Images  {describe_cameras(spaces.cameras)}, in stacks of {config.frame_stack}, through {encoder}, with "
+        f"{config.p_aug:.0%} of the batches shifted"
+    )
+
+
 def wrapper_warning(env: Environment, path: Path) -> str:
     """Return a warning if the dataset was recorded through other wrappers than the environment has."""
     recorded = recorded_environment(path).wrappers
@@ -163,9 +192,8 @@ class Run:
     def __init__(self, config: RunSettings, file: AgentFile, data: OfflineData, folder: RunFolder) -> None:
         self._config, self._file, self._data, self._folder = config, file, data, folder
         spaces = data.spaces
-        self._shapes = Shapes.of_frames(
-            spaces.observation_dim, spaces.action_dim, config.horizon_length, config.frame_stack
-        )
+        sizes = spaces.observation_dim, spaces.action_dim, config.horizon_length
+        self._shapes = Shapes.of_frames(*sizes, config.frame_stack or 1, spaces.cameras)
         self._logger = RunLogger(folder, config)
         self._saver = CheckpointSaver(folder, config.offline_steps, config.save_minutes)
         self._evaluator: Evaluator | None = None
@@ -199,14 +227,22 @@ class Run:
         config, self._stop = self._config, stop
         try_if_needed(config, env)
         self._evaluator = _make_evaluator(config, env, stop)
-        counts, standardiser = self._data.open(statistics=config.standardize_observations)
+        counts, standardiser = self._data.open(
+            config.standardize_observations, config.online_steps, config.standardize_actions
+        )
         say("\n".join([describe_data(self._folder.data, counts, task), *self._data.reading_notes()]))
         if self._data.interval and self._file.agent_class.overrides("window_weights"):
             say("Warning: the agent's weights of offline windows start again at 1 with each shard.")
-        standardiser = {name: np.tile(values, config.frame_stack) for name, values in standardiser.items()}
+        for name in standardiser.keys() & {"mean", "std"}:
+            standardiser[name] = np.tile(standardiser[name], self._shapes.frame_stack)
         factory = AgentFactory(config, self._file, self._shapes, standardiser)
         robot = Robot(env, stop.check) if env and env.task.setup.robot else None
-        online_buffer = OnlineBuffer((robot or env) if config.online_steps else None, self._shapes, config.seed)
+        on_host = self._data.keeps_frames_on_host
+        if on_host:
+            say("Note: the images stay in the host's memory, and each batch's are fetched from there.")
+        online_buffer = OnlineBuffer(
+            (robot or env) if config.online_steps else None, self._shapes, config.seed, on_host
+        )
         loop_class = RobotLoop if robot else TrainingLoop
         loop = loop_class(config, factory, self._data, online_buffer, self._evaluator, self._logger, self._saver, stop)
         loop.begin(self._checkpoint)
@@ -278,9 +314,7 @@ class Run:
 
     def conclude(self) -> None:
         """Apply --keep, and print the score. The run is already marked as finished, so a kill here loses nothing."""
-        blank = np.zeros(self._shapes.observation_dim, np.float32)
-        standardiser = {"mean": blank, "std": blank} if self._config.standardize_observations else {}
-        self._saver.apply_keep(self._config.keep, AgentFactory(self._config, self._file, self._shapes, standardiser))
+        self._saver.apply_keep(self._config.keep, AgentFactory(self._config, self._file, self._shapes, {}))
         evaluations = read_rows(self._folder.path / "eval.csv")
         if evaluations:
             say(f"Score   {describe_score(evaluations[-1])} at step {int(evaluations[-1]['step']):,}")
