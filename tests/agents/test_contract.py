@@ -34,7 +34,7 @@ PARAMETERS = {
 @pytest.mark.parametrize("name", by_default(["qam", "dac", "rebrac", "rlpd", "trqam"]))
 def test_agent_keeps_the_contract(name):
     checks = Contract(load_agent(name), **({"bc_alpha": 0.1} if name == "rlpd" else {})).checks()
-    assert len(checks) == 9
+    assert len(checks) == 10
     for each in checks:
         each()
 
@@ -61,7 +61,7 @@ def test_the_worked_example_passes_and_trains(pendulum, tmp_path, capsys):
     path = tmp_path / "awac.py"
     path.write_text(doc_block("new_agent.md", "python"))
     assert check.main([str(path)]) == 0
-    assert capsys.readouterr().out.count("ok  ") == 9
+    assert capsys.readouterr().out.count("ok  ") == 10
     folder = train(pendulum, agent=path, eval_episodes=0, **{"agent.inv_temp": 2})
     assert float(rows(folder, "train")[-1]["weight"]) > 0
     assert (folder / "agents/own/awac.py").read_text() == path.read_text()

@@ -3,6 +3,8 @@
 import functools
 import importlib.util
 import json
+import os
+import sys
 import threading
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
@@ -17,7 +19,7 @@ from envs.simulators.environment import Environment
 from envs.simulators.lift_demonstrator import LiftDemonstrator
 from envs.simulators.task import ROBOMIMIC, ROBOMIMIC_KEYS, Task, TaskSetup, parse_task
 from scripts import data
-from tests.helpers import assert_same_result, final_arrays, reference, rows, train
+from tests.helpers import assert_same_result, final_arrays, reference, rows, run, train
 
 pytestmark = [
     pytest.mark.ci,
@@ -140,3 +142,41 @@ def test_a_run_downloads_trains_films_and_resumes(tmp_path, monkeypatch):
     assert_same_result(whole, train(flags, save_dir=tmp_path / "parts", eval_workers=1), logs=["eval"])
     assert set(final_arrays(whole)["online/rewards"]) == {-1} and rows(whole, "eval")[-1]["success"] == "0"
     assert imageio.imread(next(whole.glob("videos/*.mp4")), plugin="FFMPEG")[0].std() > 10
+
+
+OWN_PICTURES = """
+import numpy as np, robosuite
+from envs.simulators.robomimic import Robomimic
+ours = Robomimic("Lift", cameras=["agentview", "robot0_eye_in_hand"], camera_heights=48, camera_widths=64)
+ours.reset(seed=0)
+seen = ours.step(np.full(7, 0.5))[0]
+from robosuite.utils.binding_utils import MjRenderContextOffscreen
+context = MjRenderContextOffscreen(ours._suite.sim, device_id=-1)
+context.vopt.geomgroup[0] = 0
+for name in ("agentview", "robot0_eye_in_hand"):
+    theirs = ours._suite.sim.render(64, 48, camera_name=name)[::-1]  # Robomimic turns robosuite's pictures upright.
+    print(np.abs(theirs - seen[f"{name}_image"].astype(float)).mean(), theirs.std())
+"""
+
+
+def test_a_camera_shows_what_robosuites_own_renderer_does():
+    lines = run(sys.executable, "-c", OWN_PICTURES, env=os.environ | {"MUJOCO_GL": "osmesa"}).stdout.splitlines()
+    gaps, spreads = np.transpose([list(map(float, line.split())) for line in lines[-2:]])
+    assert gaps.max() < 1 and spreads.min() > 20
+
+
+def test_a_files_camera_is_drawn_by_the_simulator_at_the_files_size(tmp_path):
+    path, keys = write(tmp_path / "lift.hdf5"), ",".join([*ROBOMIMIC_KEYS, "agentview_image"])
+    with h5py.File(path, "r+") as file:
+        facts = json.loads(file["data"].attrs["env_args"])
+        facts["env_kwargs"] |= {"camera_names": ["agentview"], "camera_heights": 16, "camera_widths": 24}
+        file["data"].attrs["env_args"] = json.dumps(facts)
+        for group in ("obs", "next_obs"):
+            file[f"data/demo_0/{group}/agentview_image"] = np.ones(
+                (len(demonstration()["actions"]), 16, 24, 3), np.uint8
+            )
+    flags = {"preset": "debug", "agent": "iql", "agent.encoder": "small_conv", "env": "robomimic-lift", "dataset": path}
+    folder = train(flags, observation_keys=keys, offline_steps=2, online_steps=2, eval_episodes=0, save_dir=tmp_path)
+    with np.load(folder / "checkpoints/frames_0-3.npz") as file:
+        frames = file["online/observations"]
+    assert frames.shape == (3, 4 * 19 + 16 * 24 * 3) and frames[:, 4 * 19 :].std() > 20
