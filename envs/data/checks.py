@@ -122,6 +122,21 @@ def _positive_rewards(episodes: LoadedEpisodes) -> str:
     )
 
 
+def _another_benchmarks_file(episodes: LoadedEpisodes) -> str:
+    """Warn of a file that has its own rewards and another library's layout, but is used on an OGBench task."""
+    raw, task = episodes.raw, episodes.task
+    has_ogbench_layout = raw.format == "npz" and ("masks" in raw.columns or "timeouts" not in raw.columns)
+    if not task.domain or episodes.is_labelled_by_task or has_ogbench_layout:
+        return ""
+    if raw.recorded.name.rpartition(":")[2] in (task.gym_id, task.name):
+        return ""
+    return (
+        f"this is not one of OGBench's files, but the policy is scored on OGBench's {task.name}. If the data was made "
+        "for another goal, as D4RL's ant mazes were, even a right policy scores 0. For D4RL's tasks, leave out --env "
+        "and pass a Minari id, such as --dataset=D4RL/antmaze/large-play-v1."
+    )
+
+
 def _short_episodes(episodes: LoadedEpisodes) -> str:
     """Refuse data with no episode as long as a chunk, and warn if over 1% of the episodes are shorter."""
     horizon = episodes.horizon or 1
@@ -182,6 +197,7 @@ CHECKS = (
     Check(_discrete_actions),
     Check(_action_scale),
     Check(_positive_rewards),
+    Check(_another_benchmarks_file),
     Check(_short_episodes),
     Check(_nothing_rewarded, needs_every_file=True),
 )
