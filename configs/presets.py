@@ -5,6 +5,8 @@ A preset is only settings, so every run takes the same path through the code.
 
 from typing import Any
 
+from configs import d4rl
+
 _QUICKSTART = {
     "env": "cube-single-play",
     "dataset": "generated",
@@ -104,6 +106,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "quickstart": _QUICKSTART,
     "pendulum": _PENDULUM,
     "pixel_pendulum": _PIXEL_PENDULUM,
+    "d4rl": d4rl.PROTOCOL,
     "debug": _DEBUG,
 }
 
@@ -127,3 +130,13 @@ PRESET_VALUES["pendulum"]["fawac"]["offline_steps"] = 24_000
 # DQC's policy then has one action, and its long critic has five.
 PRESET_VALUES["pendulum"]["dqc"] = {"horizon_length": 5}
 PRESET_VALUES["pixel_pendulum"] = PRESET_VALUES["pendulum"]
+
+
+def preset_settings(name: str, env: str, agent: str, dataset_id: str = "") -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return a preset's settings for all agents, and its settings for this agent alone.
+
+    Only the d4rl preset depends on the environment and on the Minari id of the dataset.
+    """
+    if name == "d4rl":
+        return PRESETS[name] | (d4rl.family_settings(env) or {}), d4rl.agent_values(dataset_id).get(agent, {})
+    return PRESETS[name], PRESET_VALUES.get(name, {}).get(agent, {})

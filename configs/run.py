@@ -30,7 +30,7 @@ SECTIONS: dict[str, dict[str, Setting]] = {
             str,
             "",
             "The environment: an OGBench domain such as cube-triple-play, a full OGBench name, robomimic-*, or a "
-            "Gymnasium id. With none, the run trains offline with no simulator.",
+            "Gymnasium id. A Minari dataset brings its own. With none, the run trains offline with no simulator.",
             identity=True,
         ),
         "task": Setting(
@@ -40,11 +40,11 @@ SECTIONS: dict[str, dict[str, Setting]] = {
             "default task.",
         ),
         "preset": Setting(
-            Literal["paper", "quickstart", "pendulum", "pixel_pendulum", "debug"],
+            Literal["paper", "quickstart", "pendulum", "pixel_pendulum", "d4rl", "debug"],
             "paper",
             "A named group of settings: paper (the paper's protocol), quickstart (learns on a laptop's CPU), pendulum "
-            "(a one-minute test that an agent learns), pixel_pendulum (the same from images, in two minutes) or "
-            "debug (a few steps of each phase).",
+            "(a one-minute test that an agent learns), pixel_pendulum (the same from images, in two minutes), "
+            "d4rl (the protocol of Minari's mazes, Adroit and Kitchen) or debug (a few steps of each phase).",
         ),
         "seed": Setting(Seed, 0, "The seed of every random draw and of every episode's start.", identity=True),
         "horizon_length": Setting(
@@ -181,6 +181,12 @@ SECTIONS: dict[str, dict[str, Setting]] = {
             "last",
             "When an episode counts as a success: if the environment reports success at its last step, or at any step.",
             identity=True,
+        ),
+        "reference_returns": Setting(
+            tuple[Finite, ...],
+            (),
+            "The returns of a random policy and of an expert, as LOW,HIGH. Evaluation then logs normalized_return, "
+            "which is 0 at LOW and 100 at HIGH. A Minari dataset that has them sets the default.",
         ),
     },
     "Phases": {

@@ -1,10 +1,11 @@
-"""The studies that a sweep can run: the paper's, its main study for later agents, and a small test of a cluster."""
+"""The studies that a sweep can run: the paper's, one for later agents, one of D4RL, and a small test of a cluster."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
+from configs import d4rl
 from configs.domains import PAPER_DOMAINS, QUALITY_DOMAINS
 from configs.tuned import GRIDS, LATER_AGENTS, PAPER_AGENTS
 
@@ -62,6 +63,7 @@ STUDIES = {
         (1, 2, 3, 4, 5),
         PAPER_SEEDS,
     ),
+    "d4rl": Study(("fql", "qam"), d4rl.DATASETS, seeds=PAPER_SEEDS[:8], flags={"preset": "d4rl"}),
     "smoke": Study(("qam", "rlpd"), ("cube-single-play",), seeds=(0, 1), flags={"preset": "debug"}),
     "custom": Study(),
 }

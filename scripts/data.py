@@ -15,12 +15,15 @@ from envs.data.dataset_file import describe_reading, warnings_of
 from envs.data.download import DownloadError, download_all
 from envs.data.formats.recognise import with_default_keys
 from envs.data.generate import generate
+from envs.data.lerobot_hub import is_hub_id
+from envs.data.minari_hub import is_minari_id
 from envs.data.mixture import open_mixture
 from envs.data.robomimic_files import fitted_to_mixture
 from envs.host.command_exit import Parser, run_command
 from envs.host.errors import UserError, command
 from envs.host.progress import say
 from envs.host.values import reader, to_json
+from envs.simulators.d4rl_names import d4rl_advice
 from envs.simulators.environment import Environment, is_installed
 from envs.simulators.oracles import has_oracle
 from envs.simulators.task import DOMAINS, NO_ENVIRONMENT, ROBOMIMIC, Task, TaskSetup, parse_task
@@ -80,10 +83,10 @@ def _add_download_options(parser: argparse.ArgumentParser) -> None:
     add("--sweep", type=Path, help="a sweep folder; get the data that its runs need, and ignore --env and --dataset")
     add(
         "--dataset",
-        choices=_DOWNLOADED_KINDS,
         default="official",
         help="`official` is the paper's data, which on some domains is a set of 100M transitions; "
-        "`standard` is always OGBench's ordinary, smaller file (default: official)",
+        "`standard` is always OGBench's ordinary, smaller file. A Minari id or a LeRobot hub id downloads that "
+        "dataset, and needs no --env (default: official)",
     )
     add("--dry_run", action="store_true", help="list the missing files and their size, but download nothing")
 
@@ -143,6 +146,14 @@ def wanted_sources(options: argparse.Namespace) -> list[DataSource]:
 
         return SweepFolder(options.sweep).sources()
     names = PAPER_DOMAINS if options.env == "paper" else [name for name in options.env.split(",") if name]
+    if options.dataset not in _DOWNLOADED_KINDS:
+        sources = sources_in(parse_task(NO_ENVIRONMENT), options.dataset, options.data_dir)
+        if not all(is_minari_id(source.dataset) or is_hub_id(source.dataset) for source in sources):
+            raise UserError(
+                d4rl_advice(options.dataset)
+                or f"--dataset={options.dataset} can't be downloaded. Give official, standard, or a Minari or hub id."
+            )
+        return sources
     tasks = [parse_task(name) for name in names]
     if not tasks or not all(task.domain or task.is_robomimic for task in tasks):
         raise UserError("Name OGBench domains, as in --env=cube-triple-play,scene-play, or give --sweep=FOLDER.")
@@ -165,13 +176,21 @@ def fetch_all(sources: list[DataSource], dry_run: bool) -> None:
                 downloads.append((path.relative_to(source.data_dir).as_posix(), source.data_dir))
         except UserError as error:
             problems.append(str(error))
-    distinct_downloads = list(dict.fromkeys(downloads))
+    by_id = [source for source in sources if source.kind in ("hub", "minari")]
     try:
-        download_all(distinct_downloads, dry_run)
+        if downloads or not by_id:
+            download_all(list(dict.fromkeys(downloads)), dry_run)
     except DownloadError as error:
         problems.append(str(error))
+    for source in by_id:
+        try:
+            say(f"{source.dataset} would be downloaded." if dry_run and source.missing() else source.dataset)
+            if not dry_run:
+                source.fetch()
+        except UserError as error:
+            problems.append(str(error))
     for source in sources:
-        if source.kind in ("generated", "hub") and not dry_run:
+        if source.kind == "generated" and not dry_run:
             source.fetch()
     if problems:
         raise UserError("\n".join(problems))
@@ -285,7 +304,7 @@ def _options_with_values(options: argparse.Namespace) -> dict[str, Any]:
 def _choose_task_and_inspect(options: argparse.Namespace) -> None:
     """Inspect the dataset with the environment in --env, or else with the one that it records, if that is installed."""
     settings = from_dataset(_options_with_values(options))
-    env_is_from_dataset = "env" in settings and not options.env
+    env_is_from_dataset = "env" in settings and settings["env"] != options.env
     if env_is_from_dataset and not is_installed(parse_task(settings["env"])):
         env = settings.pop("env")
         say(f"Note: the dataset's environment, {env}, is not installed, so it is read without one.", to_stderr=True)

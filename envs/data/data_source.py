@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from envs.data import minari_hub
 from envs.data.download import ROBOMIMIC_VERSION, DownloadError, download, hosts_of
 from envs.data.download_hosts import DownloadHosts
 from envs.data.formats import lerobot_files, minari
@@ -14,6 +15,7 @@ from envs.data.lerobot_hub import COMPLETE, download_dataset, is_hub_id
 from envs.host.errors import UserError, command, suggest
 from envs.host.files import sha256
 from envs.host.npz import NpzReader
+from envs.simulators.d4rl_names import d4rl_advice
 from envs.simulators.observations import natural
 from envs.simulators.oracles import has_oracle
 from envs.simulators.task import Task
@@ -54,7 +56,8 @@ def check_kind(task: Task, dataset: str) -> None:
         can_generate = kind == "generated" and has_oracle(task)
         if kind in KINDS and not (is_benchmark or can_generate):
             raise UserError(
-                f"Only OGBench and Robomimic have {kind} data. For --env={task.name}, pass --dataset=FILE.npz."
+                d4rl_advice(task.name)
+                or f"Only OGBench and Robomimic have {kind} data. For --env={task.name}, pass --dataset=FILE.npz."
             )
 
 
@@ -63,16 +66,17 @@ class DataSource:
     """The place that a task's offline data comes from: a download, a scripted oracle, or a path of the user's."""
 
     task: Task
-    dataset: str  # One of KINDS, a path, or a LeRobot dataset's hub id.
+    dataset: str  # One of KINDS, a path, a Minari id, or a LeRobot dataset's hub id.
     data_dir: Path
     generate_episodes: int = 1000
 
     @property
     def kind(self) -> str:
-        """Return one of `KINDS`, or "hub" for a LeRobot dataset to download, or "path" if the user gave a path."""
+        """Return one of `KINDS`, "hub" or "minari" for a LeRobot or Minari dataset to download, or else "path"."""
         if self.dataset in KINDS:
             return self.dataset
-        return "hub" if is_hub_id(self.dataset) and not locate(self.dataset) else "path"
+        kind = "hub" if is_hub_id(self.dataset) else "minari" if minari_hub.is_minari_id(self.dataset) else "path"
+        return "path" if kind == "path" or locate(self.dataset) else kind
 
     @property
     def is_official_shards(self) -> bool:
@@ -99,6 +103,8 @@ class DataSource:
             return [Path(self.dataset).expanduser()]
         if self.kind == "hub":
             return [self.data_dir / "lerobot" / self.dataset]
+        if self.kind == "minari":
+            return minari_hub.expected_files(self.dataset, self.data_dir)
         if self.kind == "generated":
             return [generated_path(self.task, self.data_dir, self.generate_episodes)]
         return [self.data_dir / name for name in self.official_names()]
@@ -125,6 +131,8 @@ class DataSource:
             generate(self.task, self.data_dir, self.generate_episodes)
         elif self.kind == "hub":
             download_dataset(self.dataset, self._expected_paths()[0])
+        elif self.kind == "minari":
+            minari_hub.download_dataset(self.dataset, self.data_dir)
         elif self.kind != "path":
             hosts = DownloadHosts(hosts_of(self.official_names()[0]))
             for name in self.official_names():
@@ -144,7 +152,7 @@ class DataSource:
         try:
             self.fetch()
         except DownloadError as error:
-            if self.kind == "hub":
+            if self.kind in ("hub", "minari"):
                 raise UserError(f"{error} Run this again later, and the download goes on.") from None
             if has_oracle(self.task):
                 alternative = f"Or train on data made here by a scripted oracle: {rerun} --dataset=generated"
@@ -153,6 +161,8 @@ class DataSource:
             raise UserError(
                 f"{error}\n  Get the file another way and put it at {self._expected_paths()[0]}\n  {alternative}"
             ) from None
+        if self.kind == "minari":
+            return _files_at(minari_hub.download_folder(self.dataset, self.data_dir))
         return self._expected_paths()
 
     def _describe_missing_shards(self, missing: list[Path], rerun: str) -> str:
@@ -205,7 +215,7 @@ def _files_at(path: Path) -> list[Path]:
         return [single]
     if not path.is_dir():
         neighbours = [file.name for file in path.parent.glob("*") if file.suffix in (".npz", ".hdf5")]
-        advice = suggest(path.name, [*KINDS, *neighbours]) or "Check the path."
+        advice = d4rl_advice(path.name) or suggest(path.name, [*KINDS, *neighbours]) or "Check the path."
         raise UserError(f"There is no dataset at {path}, and no local Minari dataset of that id. {advice}")
     if shards := _shards_in(path, "npz") or _shards_in(path, _HDF5):
         return shards

@@ -274,5 +274,6 @@ _IS_WHOLE: dict[str, Callable[[Path], bool]] = {
     ".json": _is_whole_json,
     ".jsonl": lambda path: _is_whole_json(path, by_line=True),
     ".parquet": lambda path: _has_bytes(path, b"PAR1", -4),
+    ".arrow": lambda path: _has_bytes(path, b"ARROW1", -6),
     ".mp4": lambda path: _has_bytes(path, b"ftyp", 4),
 }

@@ -124,6 +124,7 @@ class Environment:
         self._seed = 0
         self._steps = 0
         self._success: float | None = None
+        self.tasks_completed: int | None = None  # The episode's count so far, which only Kitchen reports.
         self._goal = _copy_goal(self._env.unwrapped) if task.domain else None
 
     @property
@@ -166,6 +167,8 @@ class Environment:
         if terminated or truncated:
             observation, info = wrappers.before_any_reset(observation, info)
         success = info.get("success", info.get("is_success"))
+        completions = info.get("episode_task_completions")
+        self.tasks_completed = len(completions) if isinstance(completions, list) else None
         if self._sparse and reward > 0:
             self._fail("gave a reward above 0, which --sparse would punish. Pass --sparse=false")
         if not self.time_limit and self._steps > MOST_STEPS:

@@ -28,6 +28,7 @@ class EpisodeState:
     success: float | None = None  # The `Step.success` of the latest step.
     done: bool = False
     overridden: bool = False  # Whether a person's action replaced the policy's at the latest step.
+    tasks_completed: int | None = None  # The episode's count so far, which only Kitchen reports.
 
 
 class Simulators:
@@ -66,15 +67,16 @@ class Simulators:
 
     def _run_chunk(self, episode: int, chunk: np.ndarray) -> EpisodeState:
         """Take the chunk's actions in order, and stop early if the episode ends or a person takes over."""
-        rewards = []
+        env, rewards = self._by_episode[episode], []
         for action in chunk:
-            step = self._by_episode[episode].step(action)
+            step = env.step(action)
             rewards.append(step.reward)
             self._frames[episode].append(step.observation)
             is_overridden = isinstance(step, OverriddenStep)
             if step.done or is_overridden:
                 break
-        return EpisodeState(self._observation(episode), rewards, step.success, step.done, is_overridden)
+        observation = self._observation(episode)
+        return EpisodeState(observation, rewards, step.success, step.done, is_overridden, env.tasks_completed)
 
     def _observation(self, episode: int) -> np.ndarray:
         return stack_latest(self._frames[episode], self._frame_stack)

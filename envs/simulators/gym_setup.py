@@ -14,10 +14,13 @@ import numpy as np
 
 from envs.host.errors import UserError, suggest
 from envs.host.gpu_jobs import render_on_own_gpu
+from envs.simulators.d4rl_names import d4rl_advice
 from envs.simulators.graphics import start_graphics_when_needed, working_backend
 from envs.simulators.seeds import seed_global_generators
 from envs.simulators.task import DOMAINS, PIXEL_PENDULUM, ROBOMIMIC, Task
 from envs.simulators.wrappers import WRAPPERS, apply_wrappers, says_it_is_a_robot
+
+_ROBOTICS_IDS = ("AntMaze_", "PointMaze_", "AdroitHand", "FrankaKitchen")  # How ids of Gymnasium-Robotics start.
 
 
 @contextlib.contextmanager
@@ -95,12 +98,17 @@ def _make_or_explain(gym_id: str, options: dict[str, Any]) -> Any:
     try:
         return gymnasium.make(gym_id, disable_env_checker=True, **options)
     except gymnasium.error.UnregisteredEnv:
+        if gym_id.startswith(_ROBOTICS_IDS) and not importlib.util.find_spec("gymnasium_robotics"):
+            raise UserError(
+                f"{gym_id} needs Gymnasium-Robotics. Install it: pip install --no-deps -r requirements-d4rl.txt, or "
+                "pip install '.[d4rl]'."
+            ) from None
         # OGBench's many lower-case ids are left out, because users name its domains instead.
         names = [*DOMAINS, *(name for name in gymnasium.registry if not name.islower())]
         advice = f"If a package registers it, install that and pass --env=PACKAGE:{gym_id}."
         if suggestion := suggest(gym_id, names):
             advice = f"{suggestion} {advice}"
-        raise UserError(f"Unknown environment {gym_id!r}. {advice}") from None
+        raise UserError(d4rl_advice(gym_id) or f"Unknown environment {gym_id!r}. {advice}") from None
     except TypeError as error:
         if "keyword argument" not in str(error):
             raise

@@ -1,10 +1,13 @@
 """Turns the name that the user types into a `Task`, without importing the simulator."""
 
+import functools
 import re
 from dataclasses import dataclass
 from typing import Any
 
 from envs.host.errors import UserError, command, suggest
+from envs.host.progress import say
+from envs.simulators.d4rl_names import d4rl_advice
 
 NO_ENVIRONMENT = "none"
 PENDULUM = "Pendulum-v1"
@@ -47,7 +50,7 @@ VISUAL = "visual-"  # With this before its name, a domain's observation is an im
 _NOT_VISUAL = ("pointmaze", "antsoccer", "cube-octuple")
 VISUAL_DOMAINS = tuple(VISUAL + domain for domain in DOMAINS if not domain.startswith(_NOT_VISUAL))
 # This matches a domain with any of the endings of OGBench's full names, as in `cube-triple-play-singletask-task2-v0`.
-_OGBENCH_NAME = re.compile(r"(?P<domain>.+?)(?P<singletask>-singletask)?(-task(?P<number>\d+))?(-v0)?")
+_OGBENCH_NAME = re.compile(r"(?P<domain>.+?)(?P<singletask>-singletask)?(-task(?P<number>\d+))?(?P<version>-v0)?")
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,7 @@ class TaskSetup:
     filter_key: str = ""  # The subset of a robomimic file's demonstrations to use.
     robot: bool = False  # Whether the environment is a physical machine.
     image_size: int = 128  # An image with a longer side than this is shrunk.
+    reference_returns: tuple[float, ...] = ()  # The returns that count as 0 and as 100, if there are any.
 
     def training_reward(self, reward: Any) -> Any:
         """Return a reward, or an array of rewards, scaled and shifted as the agent trains on it."""
@@ -157,7 +161,17 @@ def parse_task(name: str, number: int | None = None) -> Task:
         number = 4 if ogbench_differs else default_task_number(named)
     if number not in TASK_NUMBERS:
         raise UserError(f"{domain} has no task {number}. Choose a task from 1 to 5.")
+    if match["version"] and not (match["singletask"] or match["number"]):
+        _say_once(
+            f"Note: {name} is OGBench's goal-conditioned task, which QAM doesn't run. Its single task {number} is "
+            "taken in its place, on the same data, so the scores can't be compared with goal-conditioned ones."
+        )
     return Task(f"{domain}-singletask-task{number}-v0", domain, number)
+
+
+@functools.cache
+def _say_once(note: str) -> None:
+    say(note, to_stderr=True)
 
 
 def _parse_non_ogbench_task(name: str, number: int | None, stem: str) -> Task:
@@ -177,7 +191,7 @@ def _parse_non_ogbench_task(name: str, number: int | None, stem: str) -> Task:
     is_misspelt_ogbench = stem.partition("-")[0] in _FAMILIES and name.islower()
     if name.lower() != NO_ENVIRONMENT and (not is_gym_id or is_misspelt_ogbench):
         advice = suggest(stem, [*DOMAINS, *ROBOMIMIC]) or f"Give a Gymnasium id, or one from: {command('data')} list"
-        raise UserError(f"Unknown environment {name!r}. {advice}")
+        raise UserError(d4rl_advice(name) or f"Unknown environment {name!r}. {advice}")
     if number is not None:
         raise UserError(f"--task picks one of an OGBench domain's tasks, and {name} is not one. Leave --task out.")
     return Task(name if is_gym_id else NO_ENVIRONMENT)

@@ -31,7 +31,8 @@ def in_place_of_own(record: Mapping[str, Any], other: Task, env_kwargs: str | No
         env_kwargs = own_kwargs
     elif wrappers:
         env_kwargs = json.dumps({WRAPPERS: wrappers} | json.loads(env_kwargs or "{}"))
-    return replace(other, setup=replace(own.setup, env_kwargs=env_kwargs))
+    references = own.setup.reference_returns if other.name == own.name else ()  # They hold for one task only.
+    return replace(other, setup=replace(own.setup, env_kwargs=env_kwargs, reference_returns=references))
 
 
 class Fit(NamedTuple):

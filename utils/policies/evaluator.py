@@ -3,7 +3,7 @@
 import contextlib
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -148,7 +148,8 @@ class Evaluator:
                         actions_taken[episode] += list(chunks[episode, : len(state.rewards)])
                 chunk += 1
         successes = [states[episode].success for episode in self._starts]
-        metrics = self._mean_scores(successes, rewards, agent.config.discount)
+        tasks_completed = [state.tasks_completed for state in states.values() if state.tasks_completed is not None]
+        metrics = self._mean_scores(successes, rewards, agent.config.discount, tasks_completed)
         if critic_reads_window(agent):
             first_actions = np.stack([first_window(taken, agent.shapes.horizon) for taken in actions_taken])
         if "critic" in agent.params:
@@ -158,13 +159,24 @@ class Evaluator:
         return metrics, actions_taken
 
     def _mean_scores(
-        self, successes: list[float | None], rewards: list[list[float]], discount: float
+        self,
+        successes: list[float | None],
+        rewards: list[list[float]],
+        discount: float,
+        tasks_completed: Sequence[int] = (),
     ) -> dict[str, float]:
         """Return the mean of each score over the episodes. Success is left out if the environment never reports it."""
         scores: dict[str, Any] = {}
         if set(successes) != {None}:
             scores["success"] = [success or 0.0 for success in successes]
         scores["return"] = [self._task.setup.own_return(sum(episode), len(episode)) for episode in rewards]
+        if tasks_completed:
+            scores["tasks_completed"] = tasks_completed
+        if self._task.setup.reference_returns:
+            low, high = self._task.setup.reference_returns
+            # Kitchen can pay for a finished task again at every step, while its reference returns count each once.
+            achieved = np.array(tasks_completed or scores["return"])
+            scores["normalized_return"] = 100 * (achieved - low) / (high - low)
         if not (self._task.domain or self._task.is_robomimic):  # Some tasks, such as PushT, are scored by this.
             scores["highest_reward"] = [self._task.setup.own_return(max(episode), 1) for episode in rewards]
         scores["length"] = [len(episode) for episode in rewards]

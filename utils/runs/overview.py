@@ -5,6 +5,7 @@ from typing import Any
 import jax
 from ml_collections import ConfigDict
 
+from configs import d4rl
 from configs.domains import is_in_paper
 from envs.host.values import show
 from envs.simulators.physics import generated_data_warning, has_other_physics, installed_mujoco
@@ -50,12 +51,23 @@ def _describe_acting(config: ConfigDict, agent: AgentFile) -> str:
 def _describe_departures(config: ConfigDict) -> str:
     if parse_task(config.env).is_visual:
         return "The paper has no results with images. The defaults here are those of FQL's paper."
+    if d4rl.family_settings(config.env) is not None:
+        return _describe_d4rl(config)
     if not is_in_paper(parse_task(config.env).domain):
         return "The paper has no results on this task."
     changed = [f"{name}={show(values['run'])}" for name, values in departures(config).items()]
     if has_other_physics([installed_mujoco()]):
         changed.append(f"mujoco={installed_mujoco()}")
     return f"Departs from the paper in: {' '.join(changed)}" if changed else "Follows the paper's protocol."
+
+
+def _describe_d4rl(config: ConfigDict) -> str:
+    line = "This is Minari's version of a D4RL task. Its scores are close kin to D4RL's, and not the same."
+    if config.preset == "d4rl":
+        return line
+    settings = d4rl.PROTOCOL | (d4rl.family_settings(config.env) or {})
+    flags = " ".join(f"{name}={show(value)}" for name, value in settings.items())
+    return f"{line}\nNote: --preset=d4rl has the usual protocol for it ({flags}), which this run doesn't use."
 
 
 def describe_data(facts: dict[str, Any], counts: dict[str, Any], task: Task) -> str:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from envs.host.errors import UserError
 from envs.host.files import atomic_write
-from utils.storage.csv_logs import read_rows
+from utils.storage.csv_logs import headline_column, read_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -130,9 +130,9 @@ def plot_run(folder: Path, title: str, offline_steps: int) -> Path:
 
 
 def _plot_scores(axis: Any, evaluations: list[dict[str, str]]) -> None:
-    metric = "success" if "success" in evaluations[0] else "return"
+    metric = headline_column(evaluations[-1])
     axis.plot(*series(evaluations, metric), marker="o", markersize=4, clip_on=False)
-    axis.set_ylabel(f"evaluation {metric}")
+    axis.set_ylabel(f"evaluation {metric.replace('_', ' ')}")
     if metric == "success":
         axis.set_ylim(0, 1)
 

@@ -291,7 +291,7 @@ def _identity(config: ConfigDict, sources: dict[str, bytes], data: dict[str, Any
     settings = flatten(config.to_dict())
     identity = {name: value for name, value in settings.items() if name in IDENTITY or name.startswith("agent.")}
     # These settings count only when they are changed, so that runs from before they existed keep their identity.
-    later_settings = [field.name for field in fields(TaskSetup)]
+    later_settings = [field.name for field in fields(TaskSetup) if field.name in IDENTITY]
     later_settings += ["uniform_warm_up", "frame_stack", "dataset_weights", "p_aug", "standardize_actions"]
     for name in later_settings:
         if identity[name] == SETTINGS[name].default:

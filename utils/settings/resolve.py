@@ -13,18 +13,21 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from agents.parts.config import DiffusionConfig, FlowConfig
+from configs import d4rl
 from configs.domains import PAPER_DOMAINS, protocol_of, tuned_domain
-from configs.presets import PRESET_VALUES, PRESETS
+from configs.presets import PRESETS, preset_settings
 from configs.run import IDENTITY, SETTINGS
 from configs.tuned import ON_EVERY_DOMAIN, tuned_values
 from envs.data.data_source import KINDS, check_kind, split_datasets
 from envs.data.generate import generated_path
 from envs.data.lerobot_hub import is_hub_id
+from envs.data.minari_hub import is_minari_id
 from envs.host.errors import UserError, suggest
 from envs.host.values import read_value, show
+from envs.simulators.d4rl_names import d4rl_advice
 from envs.simulators.task import Task, parse_task
 from utils.settings.agent_file import AgentFile, agent_names, find_agent, load_agent
-from utils.settings.task_setup import carried_over, from_dataset
+from utils.settings.task_setup import carried_over, default_data_dir, from_dataset, minari_id_of
 from utils.storage.run_records import read_record, unrecorded_keys
 
 Settings = dict[str, Any]
@@ -61,10 +64,13 @@ def resolve(flags: Mapping[str, Any]) -> ConfigDict:
     preset = PRESETS[preset_name]
     env = given.get("env") or preset.get("env")
     if not env:
-        raise UserError("No environment was given. Pass one, as in --env=cube-triple-play, or try --preset=quickstart.")
+        raise UserError(
+            d4rl_advice(given.get("dataset", ""))
+            or "No environment was given. Pass one, as in --env=cube-triple-play, or try --preset=quickstart."
+        )
     task = parse_task(env, given.get("task"))
     agent = load_agent(given.get("agent", SETTINGS["agent"].default))
-    settings = _default_settings(agent, task, preset_name) | given | {"env": task.name, "task": task.number or None}
+    settings = _default_settings(agent, task, given) | given | {"env": task.name, "task": task.number or None}
     config = _typed_config(settings, agent)
     _make_paths_absolute(config)
     # A setting that can't apply becomes 0 if it is only a default. If the user asked for it, `_check` refuses it.
@@ -82,13 +88,19 @@ def _given_settings(flags: Mapping[str, Any]) -> Settings:
     return given | {name: value for name, value in flags.items() if name.startswith("agent.")}
 
 
-def _default_settings(agent: AgentFile, task: Task, preset_name: str) -> Settings:
-    """Return the paper's settings, overridden by the agent's own defaults and by the preset."""
+def _preset_settings(agent: AgentFile, task: Task, given: Any) -> tuple[Settings, Settings]:
+    """Return the settings of the preset in `given` for all agents, and those for this agent alone."""
+    name = given.get("preset", "paper")
+    return preset_settings(name, task.name, agent.agent_class.tuned_as, minari_id_of(given) if name == "d4rl" else "")
+
+
+def _default_settings(agent: AgentFile, task: Task, given: Any) -> Settings:
+    """Return the paper's settings, overridden by the agent's own defaults and by the preset in `given`."""
     settings = paper_settings(agent, task)
-    settings["data_dir"] = os.environ.get("QAM_DATA_DIR") or settings["data_dir"]
+    settings["data_dir"] = default_data_dir()
     own_defaults = {f"agent.{key}": value for key, value in agent.own_defaults.items()}
-    tuned_for_preset = PRESET_VALUES.get(preset_name, {}).get(agent.agent_class.tuned_as, {})
-    overrides = own_defaults | PRESETS[preset_name]
+    preset, tuned_for_preset = _preset_settings(agent, task, given)
+    overrides = own_defaults | preset
     overrides |= {name: value for name, value in tuned_for_preset.items() if name not in own_defaults}
     settings |= {name: value for name, value in overrides.items() if name in settings}
     if not agent.agent_class.trains_offline:
@@ -116,7 +128,8 @@ def _make_paths_absolute(config: ConfigDict) -> None:
         return os.path.abspath(os.path.expanduser(path)) if path else ""
 
     config.dataset = ",".join(
-        name if name in KINDS or is_hub_id(name) else absolute(name) for name in split_datasets(config.dataset)
+        name if name in KINDS or is_hub_id(name) or is_minari_id(name) else absolute(name)
+        for name in split_datasets(config.dataset)
     )
     config.pretrained, config.init_from = absolute(config.pretrained), absolute(config.init_from)
 
@@ -250,6 +263,14 @@ def _check(config: ConfigDict, task: Task) -> None:
             "--env=none can't run episodes. Drop --online_steps and --eval_episodes, or name an environment."
         )
     check_kind(task, config.dataset)
+    if config.preset == "d4rl" and d4rl.family_settings(task.name) is None:
+        raise UserError(
+            d4rl_advice(task.name)
+            or f"--preset=d4rl is for Minari's mazes, Adroit and Kitchen, and {task.name} is none of them. Drop it."
+        )
+    references = config.reference_returns
+    if references and (len(references) != 2 or references[0] >= references[1]):
+        raise UserError(f"--reference_returns={show(references)} must be LOW,HIGH, with LOW below HIGH.")
     dataset_count = len(split_datasets(config.dataset))
     if config.dataset_weights and (len(config.dataset_weights) != dataset_count or dataset_count == 1):
         raise UserError(
@@ -280,9 +301,8 @@ def replaced_defaults(config: ConfigDict) -> list[str]:
     A preset replaces many shared defaults, as its name says. So only the keys that the agent itself sets are listed.
     """
     agent, task = load_agent(config.agent_name), parse_task(config.env)
-    preset = PRESETS[config.preset]
-    for_this_agent = PRESET_VALUES.get(config.preset, {}).get(agent.agent_class.tuned_as, {})
-    without_flags = _default_settings(agent, task, config.preset)
+    preset, for_this_agent = _preset_settings(agent, task, config)
+    without_flags = _default_settings(agent, task, config)
     shared = {key.name: key.default for parent in (FlowConfig, DiffusionConfig) for key in fields(parent)}
     by_tuning, by_preset = [], []
     for key in fields(agent.config_class):
@@ -299,8 +319,15 @@ def replaced_defaults(config: ConfigDict) -> list[str]:
 
 
 def departures(config: ConfigDict) -> dict[str, dict[str, Any]]:
-    """Return each setting that differs from the paper's for this agent and domain, with both values."""
-    paper = paper_settings(load_agent(config.agent_name), parse_task(config.env))
+    """Return each setting that differs from the paper's for this agent and domain, with both values.
+
+    Under the d4rl preset, that preset's protocol takes the place of the paper's.
+    """
+    agent, task = load_agent(config.agent_name), parse_task(config.env)
+    paper = paper_settings(agent, task)
+    if config.preset == "d4rl":
+        for values in _preset_settings(agent, task, config):
+            paper |= values
     ours = flatten(config.to_dict())
     names = ["dataset", "pretrained", *_PROTOCOL, *(name for name in ours if name.startswith("agent."))]
     return {name: {"run": ours[name], "paper": paper[name]} for name in names if ours[name] != paper[name]}
@@ -320,7 +347,7 @@ def provenance(config: ConfigDict) -> str:
         elif task.domain and task.domain not in PAPER_DOMAINS:
             phrase += f", borrowed as the paper did not tune on {task.domain}"
         return phrase
-    if tuned_as in PRESET_VALUES.get(config.preset, {}):
+    if _preset_settings(agent, task, config)[1]:
         return f"the values of the {config.preset} preset"
     phrase = "its file's defaults, untuned: no values are published for it on this task"
     if domain and task.domain != domain:

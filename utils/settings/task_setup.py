@@ -7,7 +7,11 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from configs.run import SETTINGS
 from envs.data.data_source import KINDS, locate, split_datasets
+from envs.data.formats import minari
+from envs.data.formats.raw_dataset import RecordedEnvironment, UnreadableFile
+from envs.data.minari_hub import download_metadata, is_minari_id
 from envs.host.errors import UserError
 from envs.host.values import show
 from envs.simulators.cameras import describe_cameras
@@ -31,10 +35,15 @@ def with_setup(task: Task, settings: Any) -> Task:
 def from_dataset(given: Mapping[str, Any], inherited: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """Return the settings, completed with what the dataset's file records.
 
-    A Minari id becomes a path. If no environment is given, the dataset's own is used. `inherited` has the settings
-    of a run that is resumed or fine-tuned, which `given` overrides.
+    The id of a dataset in Minari's own folder becomes a path. If no environment is given, the dataset's own is used.
+    `inherited` has the settings of a run that is resumed or fine-tuned, which `given` overrides.
     """
     inherited = inherited or {}
+    env = given.get("env") or ""
+    if env.count("/") > 1 and is_minari_id(env):  # A Gymnasium id has one slash at most.
+        if given.get("dataset", env) != env:
+            raise UserError(f"--env={env} names a Minari dataset, and --dataset names another. Leave one out.")
+        given = {**given, "env": "", "dataset": env}
     settings = {**inherited, **given}
     if "dataset" not in settings:
         return settings
@@ -46,15 +55,37 @@ def from_dataset(given: Mapping[str, Any], inherited: Mapping[str, Any] | None =
     return settings | {"dataset": ",".join(datasets)}
 
 
-def _from_one_dataset(settings: dict[str, Any], inherited: Mapping[str, Any]) -> dict[str, Any]:
-    path = None if settings["dataset"] in KINDS else locate(settings["dataset"])
-    if not path:
-        return settings
-    from envs.data.formats.recognise import recorded_environment
+def default_data_dir() -> str:
+    return os.environ.get("QAM_DATA_DIR") or SETTINGS["data_dir"].default
 
-    recorded = recorded_environment(path)
-    is_minari_id = not os.path.exists(os.path.expanduser(settings["dataset"]))
-    if is_minari_id:
+
+def _recorded(dataset: str, settings: Mapping[str, Any]) -> RecordedEnvironment:
+    """Return what a dataset records about its environment. Of a Minari id, only the metadata are downloaded."""
+    if dataset in KINDS:
+        return RecordedEnvironment()
+    if path := locate(dataset):
+        from envs.data.formats.recognise import recorded_environment
+
+        return recorded_environment(path)
+    if not is_minari_id(dataset):
+        return RecordedEnvironment()
+    folder = download_metadata(dataset, Path(settings.get("data_dir") or default_data_dir()).expanduser())
+    try:
+        return minari.recorded(folder)
+    except UnreadableFile as error:
+        raise UserError(f"{folder}: {error}") from None
+
+
+def minari_id_of(settings: Any) -> str:
+    """Return the Minari id of the first dataset in these settings, or "" if it has none."""
+    return _recorded(split_datasets(settings.get("dataset") or "official")[0], settings).dataset_id
+
+
+def _from_one_dataset(settings: dict[str, Any], inherited: Mapping[str, Any]) -> dict[str, Any]:
+    dataset = settings["dataset"]
+    recorded = _recorded(dataset, settings)
+    path = None if dataset in KINDS else locate(dataset)
+    if path and not os.path.exists(os.path.expanduser(dataset)):
         settings["dataset"] = str(path)
     for our_name, (robomimic_name, _) in ROBOMIMIC.items():
         if robomimic_name == recorded.name:
@@ -63,7 +94,7 @@ def _from_one_dataset(settings: dict[str, Any], inherited: Mapping[str, Any]) ->
     if not recorded.action_bounds or not recorded.name:
         return settings
     if ":" in recorded.name and not settings.get("env"):
-        raise UserError(f"{path} names a module to import, in {recorded.name}. If you trust it, pass that as --env.")
+        raise UserError(f"{dataset} names a module to import, in {recorded.name}. If you trust it, pass that as --env.")
     settings["env"] = settings.get("env") or recorded.name
     if _without_module(settings["env"]) == _without_module(recorded.name):
         kwargs = dict(recorded.kwargs)
@@ -71,6 +102,8 @@ def _from_one_dataset(settings: dict[str, Any], inherited: Mapping[str, Any]) ->
             kwargs.pop(WRAPPERS, None)  # A run that began without the dataset's wrappers goes on without them.
         kwargs |= json.loads(settings.get("env_kwargs") or "{}")
         settings["env_kwargs"] = json.dumps(kwargs, sort_keys=True) if kwargs else ""
+        if recorded.reference_returns:
+            settings.setdefault("reference_returns", recorded.reference_returns)
     return settings
 
 

@@ -53,13 +53,19 @@ def read_columns(path: Path) -> dict[str, np.ndarray]:
     return columns
 
 
+def headline_column(row: LogRow) -> str:
+    """Return the column of an evaluation that is its main score: the first of these three that it has."""
+    return next((name for name in ("normalized_return", "success") if row.get(name, "") != ""), "return")
+
+
 def describe_score(row: LogRow) -> str:
-    """Return an evaluation's success rate as text, or its return if the environment reports no success."""
+    """Return an evaluation's main score as text."""
     share = float(row.get("intervention_share") or 0)
     with_help = f" (a person took {100 * share:.3g}% of the steps)" if share else ""
-    if row.get("success", "") != "":
+    column = headline_column(row)
+    if column == "success":
         return f"success {float(row['success']):.0%}{with_help}"
-    return f"return {show_score(float(row['return']), decimals=1)}{with_help}"
+    return f"{column.replace('_', ' ')} {show_score(float(row[column]), decimals=1)}{with_help}"
 
 
 def _to_csv(columns: list[str], rows: Iterable[Mapping[str, Any]]) -> str:

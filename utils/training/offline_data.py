@@ -16,6 +16,7 @@ from envs.data.data_source import joint_checksum
 from envs.data.dataset_file import DatasetFile, describe_reading, warnings_of
 from envs.data.datasets import Dataset
 from envs.data.file_watch import FileWatch
+from envs.data.formats.recognise import recorded_environment
 from envs.data.mixture import joined, open_mixture, require_room_for_all
 from envs.host.background import StopRequest, in_background
 from envs.host.machine import usable_memory
@@ -90,8 +91,11 @@ class OfflineData:
         generated = [file.generated for file in self._files if file.generated]
         mixture = {"mixture": [str(_location(files)) for files in self._datasets]} if self._is_mixed else {}
         cameras = {"cameras": self.spaces.cameras} if self.spaces.cameras else {}
+        ids = [recorded_environment(files[0].path).dataset_id for files in self._datasets]
+        minari_id = {"dataset_id": ",".join(ids)} if all(ids) and self._shard_count == 1 else {}
         return (
             mixture
+            | minari_id
             | cameras
             | {
                 "path": ",".join(str(_location(files)) for files in self._datasets),

@@ -19,6 +19,7 @@ from envs.simulators.cameras import describe_cameras
 from envs.simulators.environment import Environment
 from envs.simulators.gym_spaces import clipping_note
 from envs.simulators.physics import physics_warning
+from envs.simulators.requirements import unmet_requirements_warning
 from envs.simulators.robot import Robot, RobotFault
 from envs.simulators.spaces import Spaces
 from envs.simulators.task import Task
@@ -156,8 +157,8 @@ def find_data(config: DataSettings, task: Task, env: Environment | None, rerun: 
         paths = source.files(rerun)
         datasets.append(paths)
         # This comes before the data's checks, as a missing wrapper may be why one of them refuses the data.
-        warning = wrapper_warning(env, paths[0]) if env else ""
-        for note in filter(None, [warning, *folder_notes(paths, source, interval)]):
+        warnings = [wrapper_warning(env, paths[0]), requirements_warning(paths[0])] if env else []
+        for note in filter(None, [*warnings, *folder_notes(paths, source, interval)]):
             say(note)
     first, *others = datasets
     horizon, weights = config.horizon_length, config.dataset_weights
@@ -184,6 +185,11 @@ def wrapper_warning(env: Environment, path: Path) -> str:
     """Return a warning if the dataset was recorded through other wrappers than the environment has."""
     recorded = recorded_environment(path).wrappers
     return "" if recorded is None else mismatch_warning(recorded, env.wrappers, env.task.name)
+
+
+def requirements_warning(path: Path) -> str:
+    """Return a warning if the dataset asks for other versions of packages than those that are installed."""
+    return unmet_requirements_warning(recorded_environment(path).requirements)
 
 
 class Run:

@@ -67,9 +67,27 @@ def recorded(folder: Path, attributes: Any = ()) -> RecordedEnvironment:
         if to_apply:
             kwargs[wrappers.WRAPPERS] = to_apply
         bounds = (_action_bound(action_space, "low"), _action_bound(action_space, "high"))
-        return RecordedEnvironment(str(spec.get("id", "")), kwargs, action_bounds=bounds, wrappers=_wrappers(metadata))
+        requirements = metadata.get("requirements", ())
+        return RecordedEnvironment(
+            str(spec.get("id", "")),
+            kwargs,
+            action_bounds=bounds,
+            wrappers=_wrappers(metadata),
+            dataset_id=text(metadata.get("dataset_id") or ""),
+            reference_returns=_reference_returns(metadata),
+            requirements=(requirements,) if isinstance(requirements, str) else tuple(map(text, requirements or ())),
+        )
     except (ValueError, TypeError, AttributeError):
         raise UnreadableFile(f"its {METADATA} is damaged. Fetch the dataset again.") from None
+
+
+def _reference_returns(metadata: dict[str, Any]) -> tuple[float, ...]:
+    """Return the returns of a random policy and of an expert, or () if the metadata have no usable pair."""
+    try:
+        low, high = float(metadata["ref_min_score"]), float(metadata["ref_max_score"])
+    except (KeyError, TypeError, ValueError):
+        return ()
+    return (low, high) if low < high and math.isfinite(high - low) else ()
 
 
 def _wrappers(metadata: dict[str, Any]) -> tuple[str, ...] | None:

@@ -70,6 +70,9 @@ class RecordedEnvironment(NamedTuple):
     version: str = ""  # The version of the simulator's library.
     action_bounds: tuple[tuple[float, ...], tuple[float, ...]] | None = None  # The lows, and then the highs.
     wrappers: tuple[str, ...] | None = None  # The names of the wrappers that change a step, if the file says.
+    dataset_id: str = ""  # A Minari dataset's id, such as D4RL/pen/cloned-v2.
+    reference_returns: tuple[float, ...] = ()  # The returns of a random policy and of an expert.
+    requirements: tuple[str, ...] = ()  # The packages that the environment needs, written as for pip.
 
 
 @dataclass
