@@ -180,3 +180,15 @@ def test_a_files_camera_is_drawn_by_the_simulator_at_the_files_size(tmp_path):
     with np.load(folder / "checkpoints/frames_0-3.npz") as file:
         frames = file["online/observations"]
     assert frames.shape == (3, 4 * 19 + 16 * 24 * 3) and frames[:, 4 * 19 :].std() > 20
+
+
+def test_an_episodes_pictures_dont_depend_on_another_episode_in_the_same_process():
+    task = Task("robomimic-lift", setup=TaskSetup(observation_keys=("agentview_image",)))
+    first, second = Environment(task), Environment(task)
+    first.reset(0)
+    alone = first.step(np.zeros(7)).observation
+    for _ in range(2):
+        first.reset(0), second.reset(1)
+        np.testing.assert_array_equal(first.step(np.zeros(7)).observation, alone)
+        second.step(np.zeros(7))
+    first.close(), second.close()
