@@ -21,7 +21,7 @@ from agents.parts.gpu_forms import global_norm
 from agents.parts.heads import Head
 from agents.parts.layers import MLP
 from agents.parts.networks import Network, ensemble, estimate
-from agents.parts.standardiser import from_offsets, standardise, standardise_batch, to_offsets
+from agents.parts.standardiser import from_offsets, standardise, to_offsets
 from agents.parts.types import Array, Batch, Key, Loss, Metrics, Observations, Params, Scalar, Shapes, key_for
 
 TARGETS = "targets"
@@ -241,7 +241,7 @@ class Agent(struct.PyTreeNode):
 
         If `measure` is false, the gradient's norm may be reported as 0 instead of being computed.
         """
-        updating, batch = self.replace(_is_updating=True), standardise_batch(self.standardiser, batch, self.shapes)
+        updating, batch = self.replace(_is_updating=True), self._standardise_batch(batch)
         if self.shapes.cameras and self.p_aug:
             batch = images.randomly_shifted(batch, self.p_aug, key_for(self.key, "augmentation", self.step))
 
@@ -292,7 +292,7 @@ class Agent(struct.PyTreeNode):
     def diagnostics(self, batch: Batch, key: Key) -> Metrics:
         """Return the metrics that are logged beside the losses. This runs only at log steps, and changes nothing."""
         loss_key, policy_key = jax.random.split(key)
-        agent, batch = self._encode_batch(standardise_batch(self.standardiser, batch, self.shapes))
+        agent, batch = self._encode_batch(self._standardise_batch(batch))
         notes = agent.loss(agent.params, batch, loss_key).notes | self.state
         metrics = {name: value for name, value in notes.items() if jnp.ndim(value) == 0}
         if "critic" not in self.params:
@@ -319,6 +319,16 @@ class Agent(struct.PyTreeNode):
     def standardise(self, observations: Observations) -> Observations:
         """Return the observations scaled by the data's mean and std, if there is a standardiser. Images stay as is."""
         return standardise(self.standardiser, observations)
+
+    def _standardise_batch(self, batch: Batch) -> Batch:
+        """Return the batch on the agent's scale, with `actions` cut to the agent's chunk."""
+        names = [name for name in batch._asdict() if name.endswith("observations")]
+        window_actions = batch.actions if batch.window_actions is None else batch.window_actions
+        return batch._replace(
+            **{name: self.standardise(getattr(batch, name)) for name in names},
+            actions=to_offsets(self.standardiser, batch.observations, self.shapes.own_part(batch.actions)),
+            window_actions=to_offsets(self.standardiser, batch.observations, window_actions),
+        )
 
     def perceive(self, observations: Observations) -> tuple[Self, Array]:
         """Return an agent, and these raw observations in the form that its `act` and its networks take."""

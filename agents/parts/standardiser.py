@@ -6,7 +6,7 @@ A standardiser is a dict of arrays. It has `mean` and `std` under --standardize_
 
 import jax.numpy as jnp
 
-from agents.parts.types import STATE, Array, Batch, Observations, Shapes
+from agents.parts.types import STATE, Array, Observations
 
 Standardiser = dict[str, Array]
 
@@ -43,15 +43,3 @@ def from_offsets(standardiser: Standardiser, observations: Observations, offsets
         return offsets
     origin, radius = _origin_and_radius(standardiser, observations, offsets.shape[-1])
     return jnp.clip(origin + radius * offsets, -1, 1)
-
-
-def standardise_batch(standardiser: Standardiser, batch: Batch, shapes: Shapes) -> Batch:
-    """Return the batch on the agent's scale, with `actions` cut to the agent's chunk."""
-    names = [name for name in batch._asdict() if name.endswith("observations")]
-    observations = {name: standardise(standardiser, getattr(batch, name)) for name in names}
-    window_actions = batch.actions if batch.window_actions is None else batch.window_actions
-    return batch._replace(
-        **observations,
-        actions=to_offsets(standardiser, batch.observations, shapes.own_part(batch.actions)),
-        window_actions=to_offsets(standardiser, batch.observations, window_actions),
-    )

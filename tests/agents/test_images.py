@@ -141,3 +141,18 @@ def test_it_acts_toward_the_side_that_the_picture_shows(name):
     assert share > 0.75 and ENCODER in trained.agent.params["critic"]
     values = trained.agent.predict_value(pictures[[0, 0, 1, 1]], np.float32([[-0.5], [0.5], [-0.5], [0.5]]))
     np.testing.assert_allclose(values / scale, [1, 0, 0, 1], atol=0.3)
+
+
+def test_an_agents_own_standardise_applies_to_training_as_it_does_to_acting():
+    class Blind(fql.FQL):
+        def standardise(self, observations):
+            return 0 * observations
+
+    shapes, config = (
+        Shapes(3, 2),
+        load_agent("fql").config_class(actor_hidden_dims=(8,), value_hidden_dims=(8,), batch_size=4),
+    )
+    agent, data = Blind.create(KEY, shapes, config), move_to_device(random_dataset(shapes, 30, episode=3))
+    batch = draw_batch(agent, data, data)
+    moved = batch._replace(observations=batch.observations + 5)
+    assert agent.update(batch)[1] == agent.update(moved)[1]

@@ -99,8 +99,11 @@ def repeat_training_step(
 def explore(agent: Agent, observation: Array, step: Array, uniformly: Array) -> Array:
     """Return the chunk of actions to take in an online episode: the agent's own, or uniformly random ones."""
     key = key_for(agent.key, "online action", step)
-    observation = agent.shapes.unpack(observation)
-    agent, perceived = agent.perceive(observation)
+    if hasattr(agent, "perceive"):
+        observation = agent.shapes.unpack(observation)
+        agent, perceived = agent.perceive(observation)
+    else:  # A stored run's copy of the agents may be from a release without images.
+        perceived = agent.standardise(observation)
     actions = from_offsets(agent.standardiser, observation, agent.exploration_actions(agent.params, perceived, key))
     return jnp.where(uniformly, jax.random.uniform(key, actions.shape, minval=-1), actions)
 
