@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from agents.parts.types import STATE, Array, Observations
 
 Standardiser = dict[str, Array]
+LARGEST_OFFSET = 10  # An offset is clipped to this many radii.
 
 
 def standardise(standardiser: Standardiser, observations: Observations) -> Observations:
@@ -34,7 +35,8 @@ def to_offsets(standardiser: Standardiser, observations: Observations, actions: 
     if "action_radius" not in standardiser:
         return actions
     origin, radius = _origin_and_radius(standardiser, observations, actions.shape[-1])
-    return (actions - origin) / radius
+    # A random action, or a person's, may lie far from anything in the data, and would swamp the losses.
+    return jnp.clip((actions - origin) / radius, -LARGEST_OFFSET, LARGEST_OFFSET)
 
 
 def from_offsets(standardiser: Standardiser, observations: Observations, offsets: Array) -> Array:

@@ -12,6 +12,8 @@ from envs.data.loaded_episodes import spread_sample
 MOST_WINDOWS = 100_000
 COVERED_SHARE = 0.995  # This share of the data's offsets lies in the agent's [-1, 1], in each dimension.
 SMALLEST_RADIUS = 1e-3
+# If some offset lies further out than this many radii, as a rare press of a button does, the range covers all of them.
+FURTHEST_OUTLIER = 10
 RIDGE = 1e-4  # This keeps the weights small where features of the state nearly repeat each other.
 
 
@@ -26,7 +28,10 @@ def action_statistics(data: Dataset, horizon: int) -> dict[str, np.ndarray]:
     scaled = (states - mean) / std
     covariance = scaled.T @ scaled / len(starts) + RIDGE * np.eye(states.shape[1])
     weights = np.linalg.solve(covariance, scaled.T @ windows / len(starts)) / std[:, None]
-    low, high = np.quantile(windows - states @ weights, [(1 - COVERED_SHARE) / 2, (1 + COVERED_SHARE) / 2], axis=0)
+    offsets = windows - states @ weights
+    low, high = np.quantile(offsets, [(1 - COVERED_SHARE) / 2, (1 + COVERED_SHARE) / 2], axis=0)
+    has_outliers = np.abs(offsets - (low + high) / 2).max(axis=0) > FURTHEST_OUTLIER * (high - low) / 2
+    low, high = np.where(has_outliers, [offsets.min(axis=0), offsets.max(axis=0)], [low, high])
     statistics = {
         "action_weights": weights,
         "action_bias": (low + high) / 2,

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import qam
+from agents.parts.standardiser import to_offsets
 from agents.parts.types import Shapes
 from envs.data.action_offsets import action_statistics
 from scripts import evaluate
@@ -64,3 +65,11 @@ def test_the_agent_learns_offsets_and_everyone_else_sees_whole_actions(pendulum,
     evaluate.main([str(folder), f"--export={tmp_path / 'policy'}"])
     exported = jax.export.deserialize((tmp_path / "policy").read_bytes()).call(stacks, key)
     np.testing.assert_allclose(exported[:, 0], actions, atol=1e-5)
+
+
+def test_a_rare_press_of_a_button_stays_within_the_policys_reach():
+    data = random_dataset(Shapes(3, 1), 20_000, episode=100)
+    data.actions[:] = -1
+    data.actions[::500] = 1
+    found, observations = action_statistics(data, horizon=1), data.observations[data.rows]
+    assert np.abs(to_offsets(found, observations, data.actions)).max() == pytest.approx(1, abs=1e-4)
