@@ -155,10 +155,27 @@ class CheckpointFolder:
         if files:
             frames = np.empty((files[-1][1], checkpoint.arrays[FRAMES].shape[1]), np.uint8)
             for first, end in files:
-                frames[first:end] = read_checkpoint(self._frames_path(first, end)).arrays[FRAMES]
+                frames[first:end] = self._read_frames(first, end, is_newest=end == len(frames), step=step)
             checkpoint.arrays[FRAMES] = frames
         self._frame_files = files
         return checkpoint
+
+    def _read_frames(self, first: int, end: int, is_newest: bool, step: int) -> np.ndarray:
+        """Return one file of a checkpoint's online images.
+
+        If the newest file is damaged, the checkpoint before can take over. But all online checkpoints share the other
+        files, and falling back would drop the whole online phase. So that is left for the user to decide.
+        """
+        path = self._frames_path(first, end)
+        try:
+            return read_checkpoint(path).arrays[FRAMES]
+        except DamagedCheckpoint as error:
+            if is_newest and path.exists() and step == self.steps()[-1]:
+                raise
+            raise UserError(
+                f"{error} It holds online images that {self.path(step).name} needs. Restore it from a backup. Or, to "
+                f"do the online phase again, move its checkpoints out of {self.folder}."
+            ) from None
 
     def delete_frames(self) -> None:
         """Delete the files of online images, which only resuming needs."""

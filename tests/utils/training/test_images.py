@@ -1,5 +1,6 @@
 """Whole runs on images: every phase, resuming, checkpoints, frames on the host, export and the Python interface."""
 
+import shutil
 import sys
 
 import jax
@@ -205,3 +206,14 @@ def test_gymnasiums_own_mujoco_renderer_can_draw_an_observation():
         "print(env.spaces.cameras, env.reset(0).std() > 5); env.close()"
     )
     assert run(sys.executable, "-c", program).stdout == "(('', (16, 16, 3)),) True\n"
+
+
+@pytest.mark.xdist_group("cameras")
+def test_a_lost_file_of_earlier_frames_never_drops_the_online_phase_unasked(whole, tmp_path):
+    checkpoints = shutil.copytree(whole / "checkpoints", tmp_path / "checkpoints")
+    (oldest,) = checkpoints.glob("frames_0-*")
+    oldest.unlink()
+    before = sorted(checkpoints.iterdir())
+    with pytest.raises(UserError, match=rf"{oldest.name}.*Restore it from a backup"):
+        CheckpointFolder(tmp_path).newest()
+    assert sorted(checkpoints.iterdir()) == before
