@@ -22,6 +22,7 @@ from agents.parts.types import STATE, Array, Batch, Key, Observations, Params, S
 
 ENCODER, FEATURES = "image_encoder", "image_features"  # Their names among a network's parameters.
 # The length of a placeholder's last axis says which table it points into. That is known while JAX traces the code.
+# The lengths start at 2, so that placeholders of two fields can't be broadcast into one that reads the wrong table.
 FIELDS = ("observations", "next_observations", "step_observations")
 LARGEST_SHIFT = 3  # The augmentation moves an image by up to this many pixels in each direction.
 
@@ -69,7 +70,7 @@ def placeholders(field: str, observations: Observations, shapes: Shapes) -> Arra
     name, _ = shapes.cameras[0]
     leading = (observations[name] if name else observations).shape[:-3]
     rows = jnp.arange(math.prod(leading), dtype=jnp.uint32).reshape(*leading, 1, 1)
-    width = FIELDS.index(field) + 1
+    width = FIELDS.index(field) + 2
     return jax.random.wrap_key_data(jnp.broadcast_to(rows, (*leading, width, 2)), impl="threefry2x32")
 
 
@@ -87,7 +88,7 @@ class ReadsFeatures:
         def looked_up(value: Any) -> Any:
             if not is_placeholder(value):
                 return value
-            table = variables["params"][FEATURES][FIELDS[value.shape[-1] - 1]]
+            table = variables["params"][FEATURES][FIELDS[value.shape[-1] - 2]]
             return table[jax.random.key_data(value)[..., 0, 0]]
 
         return self.module.apply(variables, *map(looked_up, inputs), **{k: looked_up(v) for k, v in options.items()})

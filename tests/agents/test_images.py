@@ -9,7 +9,7 @@ import pytest
 
 from agents import fql
 from agents.parts.encoders import Impala
-from agents.parts.images import ENCODER, randomly_shifted
+from agents.parts.images import ENCODER, placeholders, randomly_shifted
 from agents.parts.types import Batch, Shapes, total
 from tests.agents.names import ALL_AGENTS, by_default
 from tests.agents.test_known_answers import GREEDY, learner, slow_except
@@ -156,3 +156,10 @@ def test_an_agents_own_standardise_applies_to_training_as_it_does_to_acting():
     batch = draw_batch(agent, data, data)
     moved = batch._replace(observations=batch.observations + 5)
     assert agent.update(batch)[1] == agent.update(moved)[1]
+
+
+def test_choosing_between_two_fields_images_is_an_error_and_not_the_wrong_image():
+    shapes, frames = Shapes.of_frames(0, 2, 1, 1, (("", (8, 8, 1)),)), np.zeros((4, 8, 8, 1), np.uint8)
+    now, later = (placeholders(field, frames, shapes) for field in ("observations", "next_observations"))
+    with pytest.raises((TypeError, ValueError)):
+        jax.numpy.where(np.eye(4, 1, dtype=bool), now, later)
