@@ -44,10 +44,17 @@ def choose_parts(parts: Mapping[str, tuple[Any, Any]], wanted: Sequence[str]) ->
     """Return the keys that make up an observation, given the shape and the type of each of its parts.
 
     They are the `wanted` keys. If none are wanted, they are all the states, or all the images if it has no state.
+    The key of a nested part stands for its states in the same way, and for its images only if it has no state.
     """
     states = [key for key, (shape, dtype) in parts.items() if shape is not None and is_state(shape, dtype)]
     images = [key for key, (shape, dtype) in parts.items() if shape is not None and is_image(shape, dtype)]
-    return choose_keys(states + images if wanted else states or images, wanted)
+    if not wanted:
+        return choose_keys(states or images, wanted)
+    chosen: list[str] = []
+    for name in wanted:
+        matches = choose_keys(states + images, [name])
+        chosen += [key for key in matches if key in states] or matches
+    return tuple(chosen)
 
 
 class KeyPair(NamedTuple):

@@ -20,6 +20,7 @@ from envs.data.data_source import DataSource, checksum
 from envs.data.dataset_file import DatasetFile
 from envs.host.errors import UserError
 from envs.simulators.environment import Environment
+from envs.simulators.observations import choose_parts
 from envs.simulators.task import Task, TaskSetup
 from scripts import data as data_command
 from tests.envs.simulators.camera_toy import CAMERA_TOY, recording
@@ -223,3 +224,10 @@ def test_a_hub_id_is_downloaded_once_and_whole(version, layout, written, tmp_pat
             DataSource(Task("none"), "me/typo", tmp_path / "data").files("")
         server.shutdown()
     assert checksum(source.files("")) == checksum([served]) and len(load(source.files("")[0])[1]) == 26
+
+
+def test_a_groups_key_leaves_its_images_out_as_it_did_before_images_were_read():
+    image = ((32, 32, 3), np.uint8)
+    parts = {"sensors/pos": ((3,), np.float32), "sensors/rgb": image, "pixels/front": image}
+    assert choose_parts(parts, ["sensors"]) == ("sensors/pos",)
+    assert choose_parts(parts, ["sensors", "sensors/rgb", "pixels"]) == tuple(parts)
