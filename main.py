@@ -17,7 +17,7 @@ from utils.settings.agent_file import load_agent
 from utils.settings.authors_flags import read_command
 from utils.settings.flags import help_text
 from utils.settings.resolve import resolve
-from utils.settings.task_setup import with_setup
+from utils.settings.task_setup import agent_shapes, with_setup
 
 
 def main(argv: Sequence[str]) -> None:
@@ -82,7 +82,7 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
         data = find_data(config, task, env, rerun)
         settle_image_settings(config, data.spaces, agent)
         if data.spaces.cameras:
-            require_image_support(agent, agent.keys(config))
+            require_image_support(agent, agent.keys(config), agent_shapes(config, data.spaces))
         trial = partial(try_if_needed, config, env)  # An environment that fails it leaves no folder behind.
 
         # The same settings, data and agent code lead to the same folder, so running a command again resumes its run.

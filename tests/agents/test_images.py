@@ -163,3 +163,31 @@ def test_choosing_between_two_fields_images_is_an_error_and_not_the_wrong_image(
     now, later = (placeholders(field, frames, shapes) for field in ("observations", "next_observations"))
     with pytest.raises((TypeError, ValueError)):
         jax.numpy.where(np.eye(4, 1, dtype=bool), now, later)
+
+
+NATURE = """
+import flax.linen as nn
+from agents import fql
+
+class Nature(nn.Module):
+    @nn.compact
+    def __call__(self, images):
+        for size, stride in ((8, 4), (4, 2), (3, 1)):
+            images = nn.relu(nn.Conv(4, (size, size), stride, padding="VALID")(images))
+        return nn.Dense(8)(images.reshape(len(images), -1))
+
+class WithNature(fql.FQL):
+    @classmethod
+    def image_encoder(cls, config):
+        return Nature()
+"""
+
+
+def test_the_check_before_a_run_uses_that_runs_own_images_and_horizon(tmp_path):
+    (tmp_path / "nature.py").write_text(NATURE)
+    shapes = Shapes.of_frames(0, 2, 5, 1, (("", (64, 64, 3)),))
+    nature, dqc = load_agent(str(tmp_path / "nature.py")), load_agent("dqc")
+    assert (
+        Contract(nature).problem_with_images(shapes) == Contract(dqc, policy_chunk=3).problem_with_images(shapes) == ""
+    )
+    Contract(nature).check_encoders()

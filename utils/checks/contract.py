@@ -36,6 +36,8 @@ from utils.storage.checkpoints import Checkpoint, named_arrays, read_checkpoint,
 
 SHAPES = Shapes(observation_dim=3, action_dim=2, horizon=2)
 IMAGE_SHAPES = Shapes.of_frames(3, 2, 2, frame_stack=2, cameras=(("camera", (8, 8, 1)),))
+# An agent's own encoder may need pictures of a usual size, in colour.
+USUAL_IMAGE_SHAPES = Shapes.of_frames(3, 2, 2, frame_stack=2, cameras=(("camera", (64, 64, 3)),))
 TINY = {
     "batch_size": 16,
     "num_qs": 2,
@@ -118,17 +120,18 @@ class Contract:
 
     def check_encoders(self) -> None:
         """With images, each loss term trains only its own network's encoder."""
-        problem = self.problem_with_images()
+        shapes = USUAL_IMAGE_SHAPES if self._file.agent_class.overrides("image_encoder") else IMAGE_SHAPES
+        problem = self.problem_with_images(shapes)
         if problem:  # The agent may still be right for states.
             say(f"Note: {problem}")
             return
-        agent = self._random_agent(IMAGE_SHAPES)
-        data = move_to_device(random_dataset(IMAGE_SHAPES, 60, episode=3))
+        agent = self._random_agent(shapes)
+        data = move_to_device(random_dataset(shapes, 60, episode=3))
         gradients.require_terms_train_own_encoders(agent, _draw_batch(agent, data, data))
 
-    def problem_with_images(self) -> str:
-        """Return why the agent can't learn from images, or "" if it can."""
-        data = move_to_device(random_dataset(IMAGE_SHAPES, 60, episode=3))
+    def problem_with_images(self, shapes: Shapes = IMAGE_SHAPES) -> str:
+        """Return why the agent can't learn from images of these shapes, or "" if it can."""
+        data = move_to_device(random_dataset(shapes, shapes.horizon + 1, episode=shapes.horizon + 1))
 
         def train_and_act(agent: Agent) -> Any:
             batch = draw_batch(agent, data, data)
@@ -137,7 +140,7 @@ class Contract:
             )
 
         try:
-            jax.eval_shape(train_and_act, self._outline(self._config, IMAGE_SHAPES))
+            jax.eval_shape(train_and_act, self._outline(self._config, shapes))
         except (TypeError, ValueError, NotImplementedError) as error:
             files = {str(path) for path in source_files(self._file.path) if path.parent.name != "parts"}
             places = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in files]
@@ -338,9 +341,9 @@ def refuse_ignored_keys(file: AgentFile, keys: Any) -> None:
                 Contract(file).refuse_ignored_mlp_key(key)
 
 
-def require_image_support(file: AgentFile, keys: Any) -> None:
+def require_image_support(file: AgentFile, keys: Any, shapes: Shapes = IMAGE_SHAPES) -> None:
     """Raise a `UserError` if the agent computes with observations' own numbers, which images don't have."""
-    problem = Contract(file, **dataclasses.asdict(keys)).problem_with_images()
+    problem = Contract(file, **dataclasses.asdict(keys)).problem_with_images(shapes)
     if problem:
         raise UserError(problem)
 

@@ -18,7 +18,7 @@ from envs.simulators.task import parse_task
 from utils.compute.replay_buffer import draw_starts, empty_buffer, move_to_device, read_windows, unpacked
 from utils.compute.weighted_draws import draw_weighted_starts
 from utils.settings.resolve import LARGEST_SIZE
-from utils.settings.task_setup import stored_shapes, stored_spaces, stored_task
+from utils.settings.task_setup import agent_shapes, stored_spaces, stored_task
 
 _read_windows = jax.jit(read_windows, static_argnums=(3, 4, 5))
 
@@ -35,7 +35,7 @@ class RunData:
             parts = [file.load(config["sparse"]) for file in files]
         spaces = self._spaces = files[0].spaces
         self._discount, horizon = config["agent"]["discount"], config["horizon_length"]
-        shapes = stored_shapes(config, replace(spaces, cameras=stored_spaces(record["data"]).cameras))
+        shapes = agent_shapes(config, replace(spaces, cameras=stored_spaces(record["data"]).cameras))
         self._shapes = shapes.with_chunk_length(horizon if config["agent"].get("action_chunking", True) else 1)
         ends = np.cumsum([len(part) for part in parts])
         data = joined(parts)

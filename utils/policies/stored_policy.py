@@ -17,7 +17,7 @@ from envs.simulators.environment import Environment, Spaces
 from envs.simulators.seeds import keeping_global_seed
 from utils.policies.export import without_optimiser
 from utils.settings.agent_file import AgentFile, load_stored_agent
-from utils.settings.task_setup import stored_shapes, stored_spaces, stored_task
+from utils.settings.task_setup import agent_shapes, stored_spaces, stored_task
 from utils.storage.checkpoints import CheckpointFolder, named_arrays, read_checkpoint
 from utils.storage.run_records import read_record
 
@@ -48,7 +48,7 @@ def load_policy(folder: Path, which: str = "last") -> StoredPolicy:
 
     file, keys = _code_and_keys_at(step, folder, record)
     spaces = _spaces_with_limits(record)
-    shapes = stored_shapes(config, spaces)
+    shapes = agent_shapes(config, spaces)
     checkpoint = read_checkpoint(checkpoints.path(step))
     stored = checkpoint.arrays
     prefix = "agent/standardiser/"

@@ -141,8 +141,8 @@ def stored_spaces(data: Mapping[str, Any]) -> Spaces:
     return Spaces(data["observation_dim"], tuple(data["action_low"]), tuple(data["action_high"]), limits, cameras)
 
 
-def stored_shapes(config: Mapping[str, Any], spaces: Spaces) -> Any:
-    """Return the `Shapes` of a stored run's agent, given that run's config and spaces."""
+def agent_shapes(config: Mapping[str, Any], spaces: Spaces) -> Any:
+    """Return the `Shapes` of a run's agent, given that run's config and spaces."""
     from agents.parts.types import Shapes  # This imports JAX.
 
     sizes = spaces.observation_dim, spaces.action_dim, config["horizon_length"]
