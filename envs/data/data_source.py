@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from envs.data import minari_hub
+from envs.data import lerobot_hub, minari_hub
 from envs.data.download import ROBOMIMIC_VERSION, DownloadError, download, hosts_of
 from envs.data.download_hosts import DownloadHosts
 from envs.data.formats import lerobot_files, minari
@@ -75,8 +75,12 @@ class DataSource:
         """Return one of `KINDS`, "hub" or "minari" for a LeRobot or Minari dataset to download, or else "path"."""
         if self.dataset in KINDS:
             return self.dataset
-        kind = "hub" if is_hub_id(self.dataset) else "minari" if minari_hub.is_minari_id(self.dataset) else "path"
-        return "path" if kind == "path" or locate(self.dataset) else kind
+        is_minari_id = minari_hub.is_minari_id(self.dataset)
+        if not (is_minari_id or is_hub_id(self.dataset)) or locate(self.dataset):
+            return "path"
+        # A name such as me/arm-v2 has both forms. It is LeRobot's if that download has begun.
+        has_lerobot_info = lerobot_files.locate(lerobot_hub.download_folder(self.dataset, self.data_dir))
+        return "minari" if is_minari_id and not has_lerobot_info else "hub"
 
     @property
     def is_official_shards(self) -> bool:
@@ -102,7 +106,7 @@ class DataSource:
         if self.kind == "path":
             return [Path(self.dataset).expanduser()]
         if self.kind == "hub":
-            return [self.data_dir / "lerobot" / self.dataset]
+            return [lerobot_hub.download_folder(self.dataset, self.data_dir)]
         if self.kind == "minari":
             return minari_hub.expected_files(self.dataset, self.data_dir)
         if self.kind == "generated":
@@ -124,9 +128,21 @@ class DataSource:
         remedies.append("--dataset=FILE for data of your own")
         raise UserError(f"OGBench publishes no {self.dataset} dataset for {domain}. Pass {', or '.join(remedies)}.")
 
+    def fetch_minari_metadata(self) -> Path | None:
+        """Return the folder with the metadata of a Minari dataset to download, or None for any other source."""
+        if self.kind != "minari":
+            return None
+        try:
+            return minari_hub.download_metadata(self.dataset, self.data_dir)
+        except UserError:
+            if lerobot_hub.is_on_the_hub(self.dataset, self.data_dir):
+                return None
+            raise
+
     def fetch(self) -> None:
         """Download or generate the files that are missing. A path of the user's needs neither."""
         self.require_obtainable()
+        self.fetch_minari_metadata()
         if self.kind == "generated":
             generate(self.task, self.data_dir, self.generate_episodes)
         elif self.kind == "hub":
@@ -241,7 +257,8 @@ def joint_checksum(checksums: list[str]) -> str:
 def files_inside(folder: Path) -> list[Path]:
     """Return the files that hold the data of a dataset that is a folder: LeRobot's, or Minari's in Arrow."""
     if lerobot_files.locate(folder):
-        return sorted([*folder.glob("data/**/*.parquet"), *folder.glob("videos/**/*.mp4"), folder / lerobot_files.INFO])
+        patterns = ("data/**/*.parquet", "videos/**/*.mp4", "meta/episodes/**/*.parquet", lerobot_files.EPISODES_V2)
+        return sorted([folder / lerobot_files.INFO, *(path for pattern in patterns for path in folder.glob(pattern))])
     return sorted(folder.glob("*/part-*"))
 
 

@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from configs.run import SETTINGS
-from envs.data.data_source import KINDS, locate, split_datasets
+from envs.data.data_source import KINDS, DataSource, locate, split_datasets
 from envs.data.formats import minari
 from envs.data.formats.raw_dataset import RecordedEnvironment, UnreadableFile
-from envs.data.minari_hub import download_metadata, is_minari_id
+from envs.data.minari_hub import is_minari_id
 from envs.host.errors import UserError
 from envs.host.values import show
 from envs.simulators.cameras import describe_cameras
 from envs.simulators.observations import KeyPair
 from envs.simulators.spaces import Spaces
-from envs.simulators.task import ROBOMIMIC, Task, TaskSetup, parse_task
+from envs.simulators.task import NO_ENVIRONMENT, ROBOMIMIC, Task, TaskSetup, parse_task
 from envs.simulators.wrappers import WRAPPERS
 
 
@@ -67,9 +67,10 @@ def _recorded(dataset: str, settings: Mapping[str, Any]) -> RecordedEnvironment:
         from envs.data.formats.recognise import recorded_environment
 
         return recorded_environment(path)
-    if not is_minari_id(dataset):
+    data_dir = Path(settings.get("data_dir") or default_data_dir()).expanduser()
+    folder = DataSource(Task(NO_ENVIRONMENT), dataset, data_dir).fetch_minari_metadata()
+    if not folder:
         return RecordedEnvironment()
-    folder = download_metadata(dataset, Path(settings.get("data_dir") or default_data_dir()).expanduser())
     try:
         return minari.recorded(folder)
     except UnreadableFile as error:

@@ -107,6 +107,9 @@ class Metadata:
         pattern = re.sub(r"\{[^}]*\}", "*", self._path("data_path"))
         return sorted(path.relative_to(self.folder).as_posix() for path in self.folder.glob(pattern))
 
+    def data_file_v3(self, chunk: int, number: int) -> str:
+        return self._path("data_path", chunk_index=chunk, file_index=number)
+
     def episodes(self) -> list[EpisodeEntry]:
         """Return the entries of all episodes, in order."""
         try:

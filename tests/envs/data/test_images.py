@@ -204,11 +204,13 @@ def test_inspect_refuses_a_spoilt_recording(name, spoil, message, written):
         data_command.main(["inspect", f"--dataset={written / 'lerobot_v2'}"])
 
 
-@pytest.mark.parametrize(("version", "layout"), [("v2", "me/robot"), ("v3", "me/robot/resolve/main")])
+@pytest.mark.parametrize(("version", "layout"), [("v2", "me/robot-v2"), ("v3", "me/robot/resolve/main")])
 def test_a_hub_id_is_downloaded_once_and_whole(version, layout, written, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "me").mkdir()  # A folder with the owner's name doesn't make the id a path.
     served = shutil.copytree(written / f"lerobot_{version}", tmp_path / "hub" / layout)
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "hub")
-    source = DataSource(Task("none"), "me/robot", tmp_path / "data")
+    source = DataSource(Task("none"), layout.removesuffix("/resolve/main"), tmp_path / "data")
     monkeypatch.setenv("HF_LEROBOT_HOME", str(tmp_path / "cache"))
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
