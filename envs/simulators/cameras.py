@@ -22,7 +22,10 @@ def is_image(shape: Sequence[int], dtype: Any) -> bool:
 
 
 def _has_channels_first(shape: Sequence[int]) -> bool:
-    return len(shape) == 3 and shape[0] in _CHANNEL_COUNTS and shape[2] > max(_CHANNEL_COUNTS)
+    """Return whether an image's first axis is its channels, as in (3, 48, 64) or a stack of pictures (9, 84, 84)."""
+    if len(shape) != 3 or shape[2] <= max(_CHANNEL_COUNTS):
+        return False
+    return shape[0] in _CHANNEL_COUNTS or shape[0] < shape[1] == shape[2]
 
 
 def _shrink_factor(height: int, width: int, largest: int) -> int:

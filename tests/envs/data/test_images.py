@@ -19,6 +19,7 @@ from agents.parts.types import Shapes
 from envs.data.data_source import DataSource, checksum
 from envs.data.dataset_file import DatasetFile
 from envs.host.errors import UserError
+from envs.simulators.cameras import as_stored, stored_shape
 from envs.simulators.environment import Environment
 from envs.simulators.observations import choose_parts
 from envs.simulators.task import Task, TaskSetup
@@ -233,3 +234,8 @@ def test_a_groups_key_leaves_its_images_out_as_it_did_before_images_were_read():
     parts = {"sensors/pos": ((3,), np.float32), "sensors/rgb": image, "pixels/front": image}
     assert choose_parts(parts, ["sensors"]) == ("sensors/pos",)
     assert choose_parts(parts, ["sensors", "sensors/rgb", "pixels"]) == tuple(parts)
+
+
+@pytest.mark.parametrize("shape", [(9, 84, 84), (84, 84, 9)])
+def test_a_stack_of_pictures_has_its_channels_last_whichever_way_it_comes(shape):
+    assert stored_shape(shape, 128) == as_stored(np.zeros((1, *shape), np.uint8), 128).shape[1:] == (84, 84, 9)
