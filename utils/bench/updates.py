@@ -15,6 +15,7 @@ from ml_collections import ConfigDict
 from agents.parts.base import Agent
 from agents.parts.config import AgentConfig
 from agents.parts.types import Array, Shapes
+from configs.run import online_updates
 from envs.simulators.task import parse_task
 from utils.bench.counting import kernel_count, product_flops
 from utils.checks.toy_problems import random_dataset
@@ -124,5 +125,5 @@ def measure_agent(flags: dict[str, str], cache: str, seconds: float) -> dict[str
     result["action_ms"] = 1000 * seconds_each(act, seconds / 10)
     device_memory = jax.devices()[0].memory_stats() or {}  # A CPU reports none.
     peak = device_memory.get("peak_bytes_in_use") or peak_host_memory()
-    updates = config.offline_steps + (config.online_steps - config.start_training) * config.utd_ratio
+    updates = config.offline_steps + online_updates(config.online_steps, config.start_training, config.utd_ratio)
     return result | {"peak_gb": peak / 1e9, "updates": updates, "env_steps": config.online_steps}
