@@ -160,7 +160,7 @@ def default_memory(options: JobOptions) -> str:
 
     Return an empty string if one of the user's --sbatch options asks for memory, as Slurm takes only one such option.
     """
-    if any("--mem" in line for line in options.sbatch):
+    if any(re.search(r"--mem(?!-bind)", line) for line in options.sbatch):
         return ""
     return f"{options.runs_per_job * (GB_A_RUN + GB_A_CORE * options.cpus_per_run)}G"
 
