@@ -165,9 +165,8 @@ SECTIONS: dict[str, dict[str, Setting]] = {
         "robot": Setting(
             bool,
             False,
-            "The environment is a physical machine. There is one instance, which gets only the actions that the policy "
-            "chooses in the episode under way: no trial, no replay, and a random warm-up only with "
-            "--uniform_warm_up=true.",
+            "The environment is a physical machine. The run then opens it only once, and sends it only actions that "
+            "the policy has just chosen. It gets random actions only with --uniform_warm_up=true.",
             identity=True,
         ),
         "reward_scale": Setting(
