@@ -1,8 +1,6 @@
 """Reads the scores of runs, from run folders or from a CSV file."""
 
 import csv
-import math
-import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -11,23 +9,19 @@ from typing import Any
 
 from configs.earlier import NOT_THE_PAPERS
 from configs.published import OFFLINE_STEPS, ONLINE_ONLY
-from configs.tuned import LATER_AGENTS, PAPER_AGENTS
 from envs.host.errors import UserError
-from envs.host.text_files import read_table
 from envs.simulators.physics import REFERENCE, has_other_physics
 from envs.simulators.task import parse_task
+from utils.reports.csv_scores import COLUMNS as COLUMNS
+from utils.reports.csv_scores import read_csv_scores
 from utils.settings.agent_file import canonical_name
 from utils.settings.identity import SEED_MARK, digest
 from utils.settings.task_setup import stored_spaces
 from utils.storage.csv_logs import read_rows
 from utils.storage.run_records import find_runs, mujoco_versions, read_record, read_status, unrecorded_keys
 
-COLUMNS = ("agent", "env", "run", "step", "success")  # The columns that a CSV file of scores must have.
-
 # For a run in each of these states, the reason that a report gives if the run lacks a score.
 _REASON_FOR_NO_SCORE = {"running": "unfinished", "stopped": "unfinished", "finished": "not evaluated"}
-# This matches a separator before exactly three digits, as in 1,000,000 or 1.000.000, but not in 1.000E+06.
-_THOUSANDS_SEPARATOR = re.compile(r"[,.\s'](?=\d{3}(\D|$))(?!\d*[eE])")
 
 
 @dataclass
@@ -246,7 +240,7 @@ def _paper_values_of(record: dict[str, Any], settings: dict[str, Any]) -> dict[s
 
 def _read_csv(path: Path, offline_steps: int | None, notes: list[str]) -> list[Result]:
     """Return the runs in a CSV file of scores. The file doesn't say where phases end, so that is inferred."""
-    scores_by_run = _read_csv_scores(path)
+    scores_by_run = read_csv_scores(path)
     last_steps: dict[str, int] = defaultdict(int)  # The last step at which each agent has a score.
     for (agent, _, _), scores in scores_by_run.items():
         last_steps[agent] = max(last_steps[agent], max(scores, default=0))
@@ -266,49 +260,3 @@ def _read_csv(path: Path, offline_steps: int | None, notes: list[str]) -> list[R
             ends = {"offline": offline_steps, "online": online_end}
         results.append(Result(agent, env, run, scores, ends, tuned_as=name))
     return results
-
-
-def _read_csv_scores(path: Path) -> dict[tuple[str, str, str], dict[int, float]]:
-    """Return the success rate at each step, for each (agent, env, run) in a CSV file."""
-    scores_by_run: dict[tuple[str, str, str], dict[int, float]] = defaultdict(dict)
-    # A large file repeats the same few numbers, so each is parsed only once.
-    parse_step = cache(_parse_step)
-    parse_success = cache(_parse_success)
-    # A built-in agent gets its usual spelling. Any other agent keeps the first spelling in the file.
-    spellings = {name: name for name in (*PAPER_AGENTS, *LATER_AGENTS)}
-    for line, (agent, env, run, step_text, success_text) in read_table(path, COLUMNS):
-        agent = spellings.setdefault(canonical_name(agent), agent)
-        scores = scores_by_run[agent, env, run]  # This adds the run, so that it is reported even if it has no score.
-        if not success_text:
-            continue
-        try:
-            step = parse_step(step_text)
-            success = parse_success(success_text)
-        except (ValueError, OverflowError):
-            raise UserError(
-                f"{path}, line {line}: step {step_text!r} or success {success_text!r} is not valid. "
-                "Give the step as a whole number, and the success as 0 to 1 or as 0% to 100%."
-            ) from None
-        if not (agent and env and run):
-            raise UserError(f"{path}, line {line}: its agent, env or run is empty. Fill them in on every row.")
-        if scores.setdefault(step, success) != success:
-            raise UserError(f"{path}, line {line}: a second score for this run and step. Give each run its own name.")
-    return scores_by_run
-
-
-def _parse_step(text: str) -> int:
-    """Return a step as a spreadsheet may write it, such as "1,000,000" or "1.00E+06". Raise ValueError if not whole."""
-    number = float(_THOUSANDS_SEPARATOR.sub("", text).replace(",", "."))
-    if number != int(number):
-        raise ValueError
-    return int(number)
-
-
-def _parse_success(text: str) -> float:
-    """Return a success rate that is written as "0.25", "0,25" or "25%". Raise ValueError unless it is from 0 to 1."""
-    success = float(text.removesuffix("%").replace(",", "."))
-    if text.endswith("%"):
-        success /= 100
-    if not 0 <= success <= 1 or math.isnan(success):
-        raise ValueError
-    return success
