@@ -10,6 +10,8 @@ from utils.reports.row_names import parse_name
 
 # This is Okabe and Ito's palette, whose colours colour-blind readers can tell apart. Grey replaces its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#56B4E9", "#CC79A7", "#000000", "#999999")
+# In a thin line or a pale band, these pairs are easily confused: the two blues, the two oranges, and pink and grey.
+_LOOK_ALIKES = {COLOURS[one]: COLOURS[other] for one, other in ((0, 4), (4, 0), (1, 3), (3, 1), (5, 7), (7, 5))}
 # No pattern here is plain dots, because a dotted curve means that some of its runs have ended.
 DASHES = ("-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (5, 1, 1, 1, 1, 1)))
 # The tuple that a built-in agent is in picks its entry of DASHES, and its place in the tuple picks its colour.
@@ -45,7 +47,7 @@ def lines_of(labels: Iterable[str], agents: Mapping[str, str] | None = None) -> 
     """Return a line style for each label. `agents` gives each label's agent, which is otherwise read from the label.
 
     Each built-in agent has a fixed style, which goes to the first of its labels in sorted order. Any other label takes
-    a colour that is derived from its text, or the next colour that is least in use.
+    the style that is hardest to mistake for those in use. Variants of one agent differ in both colour and dashes.
     """
     labels = sorted(labels)
     if agents is None:
@@ -57,7 +59,7 @@ def lines_of(labels: Iterable[str], agents: Mapping[str, str] | None = None) -> 
             styles[label] = unclaimed.pop(agents[label])
     for label in labels:
         if label not in styles:
-            styles[label] = _least_used_style(label, styles, agents)
+            styles[label] = _most_distinct_style(label, styles, agents)
     return styles
 
 
@@ -69,13 +71,24 @@ def _fixed_styles() -> dict[str, LineStyle]:
     return styles
 
 
-def _least_used_style(label: str, styles: dict[str, LineStyle], agents: Mapping[str, str]) -> LineStyle:
+def _most_distinct_style(label: str, styles: dict[str, LineStyle], agents: Mapping[str, str]) -> LineStyle:
     """Return the style for one more label, given the `styles` that other labels already have."""
-    # A colour may be shared with another built-in agent's plain row, since the dashes then tell the two apart.
-    colours_to_avoid = [
-        style.colour for other, style in styles.items() if agents[other] == agents[label] or other not in _TITLES
-    ]
+    in_use = list(styles.values())
+    variants = [style for other, style in styles.items() if agents[other] == agents[label]]
+
+    def clashes(style: LineStyle) -> tuple[int, ...]:
+        """Count the ways in which a line of this style could be mistaken for another, with the worst way first."""
+        look_alike = _LOOK_ALIKES.get(style.colour)
+        return (
+            in_use.count(style),
+            sum(other.colour == style.colour for other in variants),
+            sum(other.colour == look_alike for other in variants),
+            sum(other.colour == style.colour for other in in_use),
+            sum(other.dashes == style.dashes for other in variants),
+            in_use.count(LineStyle(look_alike, style.dashes)) if look_alike else 0,
+        )
+
+    # The label's text breaks ties, so that a label tends to keep its colour from one report to the next.
     first = zlib.crc32(label.encode()) % len(COLOURS)
-    colour = min(COLOURS[first:] + COLOURS[:first], key=colours_to_avoid.count)
-    styles_in_use = list(styles.values())
-    return min((LineStyle(colour, dashes) for dashes in DASHES), key=styles_in_use.count)
+    colours = COLOURS[first:] + COLOURS[:first]
+    return min((LineStyle(colour, dashes) for colour in colours for dashes in DASHES), key=clashes)
