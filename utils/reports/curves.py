@@ -12,6 +12,7 @@ from utils.reports.figures import add_caveats, add_legend, draw_band, label_axes
 from utils.reports.results import Result
 from utils.reports.rows import Row, grouped
 from utils.reports.statistics import estimate
+from utils.reports.style import agent_title
 from utils.runs.plots import count_in_thousands
 from utils.storage.csv_logs import read_rows
 
@@ -33,12 +34,15 @@ def plot_curves(rows: list[Row], by: str, width: float | None = None, authors: S
     online_starts = {run.ends["offline"] for run in all_runs if 0 < run.ends["offline"] < run.ends["online"]}
     handles = {}
     shading = {}
+    partial_rows = {}
     for axis, (name, envs) in zip(axes, panels.items(), strict=True):
         for row in rows:
             runs = [run for run in row.runs if run.env in envs]
             lacks_tasks = {run.env for run in runs} != envs
             if not runs or (name == ALL and lacks_tasks):
                 continue
+            if lacks_tasks:
+                partial_rows[row.label] = agent_title(row.label)
             # An agent with no offline phase is drawn from where the others' online phase starts.
             shift = min(online_starts) if len(online_starts) == 1 and not runs[0].ends["offline"] else 0
             handles[row.label] = _draw_curve(axis, row, runs, shift, line_style(row, rows))
@@ -57,7 +61,8 @@ def plot_curves(rows: list[Row], by: str, width: float | None = None, authors: S
     label_axes(axes, "step", " or ".join(metrics))
     handles_in_row_order = {row.label: handles[row.label] for row in rows if row.label in handles}
     add_legend(figure, handles_in_row_order | shading)
-    add_caveats(figure, all_runs)
+    partial_note = f"Some tasks are missing from the curves of: {', '.join(partial_rows.values())}"
+    add_caveats(figure, all_runs, partial_note if partial_rows else "")
     return figure
 
 

@@ -19,7 +19,10 @@ from utils.reports.tables import Cell, Table
 
 
 def _cell_texts(cell: Cell | None) -> tuple[str, str]:
-    """Return a cell's mean and its interval as text. The mean has a star if any runs are left out or diverged."""
+    """Return a cell's mean and its interval as text.
+
+    The mean has a star if any runs are left out or diverged. If whole tasks are left out, the interval says so.
+    """
     if cell is None:
         return "", ""
 
@@ -30,6 +33,8 @@ def _cell_texts(cell: Cell | None) -> tuple[str, str]:
     if not cell.complete:
         mean += "*"
     interval = "" if math.isnan(cell.low) else f"[{as_number(cell.low)}, {as_number(cell.high)}]"
+    if cell.partial:
+        interval = f"{interval} ({cell.partial})".lstrip()
     return mean, interval
 
 
@@ -39,14 +44,16 @@ def _is_transposed(table: Table) -> bool:
 
 
 def _is_best(table: Table, label: str, column: str) -> bool:
-    """Return whether a row has the highest of two or more scores in a column. Published scores don't compete.
+    """Return whether a row has the highest of two or more scores in a column.
 
+    Published scores don't compete. Nor does a score that lacks a task, since that task may be the hardest.
     Scores are compared as they are printed, so that numbers which look equal are treated alike.
     """
     printed = {}
     for row_label, cells in table.rows.items():
-        if column in cells and "(published)" not in row_label and not math.isnan(cells[column].mean):
-            mean, _ = _cell_texts(cells[column])
+        cell = cells.get(column)
+        if cell and not cell.partial and "(published)" not in row_label and not math.isnan(cell.mean):
+            mean, _ = _cell_texts(cell)
             printed[row_label] = float(mean.rstrip("*"))
     return len(printed) > 1 and printed.get(label) == max(printed.values())
 

@@ -23,6 +23,7 @@ class Cell(NamedTuple):
     high: float
     complete: bool = True  # False if any run is missing, has no score, or is counted although it diverged.
     is_return: bool = False
+    partial: str = ""  # If the score lacks some of its column's tasks, how many it has, as in "4 of 5 tasks".
 
 
 @dataclass
@@ -77,13 +78,21 @@ def describe_gaps(runs: list[Result], envs: set[str], seeds: set[str], phase: st
     """Return phrases such as "2 unfinished" for the pairs of `envs` and `seeds` on which `runs` have no score."""
     unscored = Counter(run.state for run in runs if score(run, phase) is None)
     gaps = [f"{count} {state}" for state, count in unscored.items()]
-    expected = {(env, seed) for env in envs for seed in seeds}
+    # A task with no run at all is named as a whole, since a list of its seeds would hide that the task is absent.
+    expected = {(env, seed) for env in envs & {run.env for run in runs} for seed in seeds}
     missing = expected - {(run.env, run.seed) for run in runs}
     if missing:
         # Seeds are text, so they are padded with zeros to sort as numbers do.
         missing_seeds = sorted({seed for _, seed in missing}, key=lambda seed: seed.zfill(12))
         gaps.append(f"{len(missing)} missing (seeds {', '.join(missing_seeds)})")
+    unscored_tasks = envs - scores_by_task(runs, phase).keys()
+    if unscored_tasks and len(envs) > 1:
+        gaps.append(f"no score on {_task_names(unscored_tasks)}")
     return gaps
+
+
+def _task_names(tasks: set[str]) -> str:
+    return ", ".join(sorted(split_env(task)[1] for task in tasks))
 
 
 def count_diverged(runs: list[Result], phase: str) -> int:
@@ -152,6 +161,9 @@ def make_table(rows: list[Row], phase: str, by: str, statistic: str = "mean") ->
             gaps = describe_gaps(cell_runs, envs_by_column[column], all_seeds, phase)
             diverged = count_diverged(cell_runs, phase)
             cells[column] = make_cell(cell_runs, phase, not gaps and not diverged, statistic)
+            scored_count, task_count = len(scores_by_task(cell_runs, phase)), len(envs_by_column[column])
+            if 0 < scored_count < task_count:
+                cells[column] = cells[column]._replace(partial=f"{scored_count} of {task_count} tasks")
             if diverged:
                 table.notes.append(diverged_note(f"* {row.label} on {column}", diverged, cell_runs[0].metric))
             if gaps:
@@ -159,6 +171,9 @@ def make_table(rows: list[Row], phase: str, by: str, statistic: str = "mean") ->
         scored_envs = {run.env for run in runs if score(run, phase) is not None}
         if has_overall_column and scored_envs == all_envs:
             cells[ALL] = make_cell(runs, phase, all(cell.complete for cell in cells.values()), statistic)
+        elif has_overall_column:
+            count = f"{len(scored_envs)} of the {len(all_envs)} tasks"
+            table.notes.append(f"{row.label} has no overall score, as it has a score on only {count}.")
         table.rows[row.label] = cells
 
     table.notes += _benchmark_notes(all_runs)

@@ -220,3 +220,33 @@ def test_only_a_task_of_the_paper_is_told_how_it_departs(add_run, printed):
     assert "every run has alpha_actor=0.5" in printed(add_run(CUBE, 0, 0.5, alpha=0.5, paper=0.01))
     elsewhere = printed(add_run("cube-single-play", 0, 0.5, alpha=0.5, paper=0.01, generated={"episodes": 7}))
     assert "alpha_actor" not in elsewhere and "dataset=generated-7" in elsewhere
+
+
+@pytest.mark.parametrize("lacking", ["absent", "unfinished"])
+def test_a_cell_that_lacks_a_task_says_so_and_is_never_bold(lacking, printed, tmp_path, capsys):
+    scores = {"fql": (0.2, 0.4), "qam": (0.9, 0.1), "iql": (0.8,)}
+    lines = [
+        [agent, f"{CUBE}-singletask-task{task}-v0", str(seed), "100", str(score)]
+        for agent in scores
+        for task, score in enumerate(scores[agent], 1)
+        for seed in range(2)
+    ]
+    if lacking == "unfinished":
+        lines += [["iql", f"{CUBE}-singletask-task2-v0", str(seed), "50", "0"] for seed in range(2)]
+    path, page = tmp_path / "x.csv", tmp_path / "page.html"
+    path.write_text(as_csv([LINES[0], *lines]))
+    latex = printed(path, "--format=latex")
+    assert latex.count(r"\textbf") == 1 and r"\textbf{50}" in latex
+    for text in (latex, printed(path, "--format=markdown"), printed(path, f"--html={page}"), page.read_text()):
+        assert text.count("[80, 80] (1 of 2 tasks)") == 1 and f"no score on {CUBE}-task2" in text
+        assert "missing (seeds" not in text
+    report.main([str(path), "--format=csv"])
+    assert f"no score on {CUBE}-task2" in capsys.readouterr().err
+
+
+def test_a_curve_that_lacks_a_task_says_so():
+    def run(agent, task):
+        return Result(agent, f"{CUBE}-singletask-task{task}-v0", "0", {1: 0.5}, {"offline": 1, "online": 1})
+
+    figure = plot_curves(make_rows([run("qam", 1), run("qam", 2), run("fql", 1)], "online"), "domain")
+    assert figure.get_suptitle() == "Some tasks are missing from the curves of: FQL"
