@@ -15,6 +15,7 @@ from utils.settings.identity import digest
 # Runs that differ in one of these are different experiments, and not variants for a tuning sweep to choose from.
 _NOT_HYPERPARAMETERS = frozenset(
     {"action_bounds", "code", "data", "dataset", "mujoco", "init_from", "pretrained", "changed_at_step"}
+    | {"env", "preset", "reference_returns"}
 )
 
 
@@ -45,15 +46,24 @@ def best_values(results: list[Result], phase: str, notes: list[str]) -> list[tup
             continue
         ranked = _rank_variants(runs, varied, phase, subject, notes)
         if ranked:
-            best += [(agent, domain, key, value) for key, value in ranked[0].values.items()]
+            best += [(agent, _sweeps_name(runs[0], results), key, value) for key, value in ranked[0].values.items()]
             notes += [f"{subject}:", *_describe_ranking(ranked), *_edge_warnings(ranked)]
     return best
+
+
+def _sweeps_name(run: Result, results: list[Result]) -> str:
+    """Return the name under which a sweep looks up values for the run's domain.
+
+    A sweep knows a Minari dataset by its environment. Where that would stand for several datasets, the id is kept.
+    """
+    is_only_dataset = all(other.dataset_id == run.dataset_id for other in results if other.env == run.env)
+    return run.env if run.dataset_id and run.env and is_only_dataset else run.domain
 
 
 def _rank_variants(runs: list[Result], varied: set[str], phase: str, subject: str, notes: list[str]) -> list[_Variant]:
     """Return the variants that have a score for every task and seed, best first. `subject` names the runs in notes."""
     runs_by_variant = grouped(runs, lambda run: digest({name: run.settings.get(name) for name in varied}))
-    envs = {run.env for run in runs}
+    envs = {run.task for run in runs}
     seeds = {run.seed for run in runs}
     variants = []
     for variant_runs in runs_by_variant.values():

@@ -37,8 +37,8 @@ def plot_curves(rows: list[Row], by: str, width: float | None = None, authors: S
     partial_rows = {}
     for axis, (name, envs) in zip(axes, panels.items(), strict=True):
         for row in rows:
-            runs = [run for run in row.runs if run.env in envs]
-            lacks_tasks = {run.env for run in runs} != envs
+            runs = [run for run in row.runs if run.task in envs]
+            lacks_tasks = {run.task for run in runs} != envs
             if not runs or (name == ALL and lacks_tasks):
                 continue
             if lacks_tasks:
@@ -52,7 +52,7 @@ def plot_curves(rows: list[Row], by: str, width: float | None = None, authors: S
         axis.margins(x=0.02)
         for step in online_starts:
             shading["offline phase"] = axis.axvspan(0, step, color="black", alpha=0.05, linewidth=0, zorder=0)
-        if all(run.metric == "success" for run in all_runs if run.env in envs):
+        if all(run.metric == "success" for run in all_runs if run.task in envs):
             axis.set(ylim=(-0.02, 1.02), yticks=(0, 0.5, 1))
         count_in_thousands(axis, 4)
     if authors and _AUTHORS not in shading:
@@ -71,9 +71,9 @@ def published_range(runs: list[Result], authors: Sequence[Result]) -> dict[int, 
 
     A seed's score is its mean over the tasks of `runs`. The result is empty if the authors lack any of those tasks.
     """
-    envs = {run.env for run in runs}
-    matching = [run for run in authors if run.tuned_as == runs[0].tuned_as and run.env in envs]
-    seeds = [seed for seed in grouped(matching, lambda run: run.seed).values() if {run.env for run in seed} == envs]
+    envs = {run.task for run in runs}
+    matching = [run for run in authors if run.tuned_as == runs[0].tuned_as and run.task in envs]
+    seeds = [seed for seed in grouped(matching, lambda run: run.seed).values() if {run.task for run in seed} == envs]
     if not seeds:
         return {}
     last_step = max(step for run in runs for step in (0, *run.scores))
@@ -145,7 +145,7 @@ def _draw_curve(axis: Any, row: Row, runs: list[Result], shift: int, style: dict
     """
     steps = sorted({step for run in runs for step in run.scores})
     shared_steps = [step for step in steps if all(step in run.scores for run in runs)]
-    runs_by_task = list(grouped(runs, lambda run: run.env).values())
+    runs_by_task = list(grouped(runs, lambda run: run.task).values())
     scores = [_scores_at(task_runs, shared_steps) for task_runs in runs_by_task]
     mean, low, high = estimate(scores, BAND_RESAMPLES)
     shifted_steps = np.add(shared_steps, shift)

@@ -26,11 +26,11 @@ def panels_of(runs: list[Result], by: str) -> dict[str, set[str]]:
     There is a panel for each domain, or for each task if `by` is "task". If there are several and every score is a
     success rate, one more panel covers all tasks. With `by` set to "all", that panel replaces the others.
     """
-    ordered = sorted(runs, key=lambda run: (in_paper_order(run.domain), run.env))
+    ordered = sorted(runs, key=lambda run: (in_paper_order(run.domain), run.task))
     panels = grouped(ordered, lambda run: domain_or_task(run, by))
     if len(panels) > 1 and all(run.metric == "success" for run in runs):
         panels = {ALL: runs} if by == ALL else panels | {ALL: runs}
-    return {name: {run.env for run in panel_runs} for name, panel_runs in panels.items()}
+    return {name: {run.task for run in panel_runs} for name, panel_runs in panels.items()}
 
 
 def printed_figure(titles: list[str], width: float | None, height: float = 0, most: int = 4) -> tuple["Figure", Any]:

@@ -159,7 +159,8 @@ def as_latex(table: Table) -> str:
     def heading(name: str) -> str:
         title = _escape_latex(domain_title(name))
         if has_narrow_cells and not is_transposed:
-            on_two_lines = title.replace("-", r"\\", 1)
+            group, slash, name = title.rpartition("/")  # A Minari id, such as D4RL/pen/human-v2, breaks at a slash.
+            on_two_lines = rf"{group}/\\{name}" if slash else title.replace("-", r"\\", 1)
             return rf"{{\tiny\shortstack{{{on_two_lines}}}}}"
         return title
 

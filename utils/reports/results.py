@@ -14,6 +14,7 @@ from envs.simulators.physics import REFERENCE, has_other_physics
 from envs.simulators.task import parse_task
 from utils.reports.csv_scores import COLUMNS as COLUMNS
 from utils.reports.csv_scores import read_csv_scores
+from utils.reports.minari_datasets import dataset_id_of, line_up
 from utils.settings.agent_file import canonical_name
 from utils.settings.identity import SEED_MARK, digest
 from utils.settings.task_setup import stored_spaces
@@ -41,10 +42,16 @@ class Result:
     repeat: int = 0  # How many times --fresh has started the run over.
     folder: Path | None = field(default=None, kw_only=True)  # It is None for a run from a CSV file.
     carried: frozenset[int] = frozenset()  # The steps that a diverged run never reached, which have stand-in scores.
+    dataset_id: str = field(default="", kw_only=True)  # Its dataset's Minari id, unless the task is OGBench's.
+
+    @property
+    def task(self) -> str:
+        """What the run is scored on. Several Minari datasets can share an environment, and each is its own task."""
+        return self.dataset_id or self.env
 
     @property
     def domain(self) -> str:
-        return split_env(self.env)[0]
+        return self.dataset_id or split_env(self.env)[0]
 
 
 @cache
@@ -76,6 +83,7 @@ def read_results(paths: list[Path], offline_steps: int | None, notes: list[str])
     _unify_agent_spellings(results)
     _fill_in_zero_success(results)
     results = _without_duplicates(results, notes)
+    line_up(results, notes)
     if not results:
         message = f"No run with evaluations is in {', '.join(map(str, paths))}. Check the path."
         raise UserError(f"{message} {notes[0]}" if notes else message)
@@ -102,9 +110,9 @@ def _fill_in_zero_success(results: list[Result]) -> None:
 
     An environment may report `success` only when it succeeds. A run that never succeeded then has no such column.
     """
-    envs_with_success = {run.env for run in results if run.metric == "success" and run.scores}
+    envs_with_success = {run.task for run in results if run.metric == "success" and run.scores}
     for run in results:
-        if run.env in envs_with_success and run.metric != "success":
+        if run.task in envs_with_success and run.metric != "success":
             run.metric = "success"
             run.scores = dict.fromkeys(run.scores, 0.0)
 
@@ -114,7 +122,7 @@ def _without_duplicates(results: list[Result], notes: list[str]) -> list[Result]
     distinct = {}
     # A later entry replaces an earlier one, so the newest restart is kept, and then the copy with the most scores.
     for run in sorted(results, key=lambda run: (run.repeat, len(run.scores))):
-        distinct[run.agent, run.env, run.seed, digest(run.settings)] = run
+        distinct[run.agent, run.task, run.seed, digest(run.settings)] = run
     if len(distinct) < len(results):
         notes.append(f"{len(results) - len(distinct)} runs repeat another's settings and seed, and are counted once.")
         if any(run.repeat for run in results):
@@ -129,19 +137,19 @@ def with_diverged_counted(results: list[Result]) -> list[Result]:
     a success rate of 0. A return of 0 may be the best there is, so for returns it takes the lowest seen on its task.
     """
     steps_by_agent: dict[str, set[int]] = defaultdict(set)
-    lowest_by_env: dict[str, float] = {}
+    lowest_by_task: dict[str, float] = {}
     for run in results:
         steps_by_agent[run.agent] |= run.scores.keys()
         if run.scores:
             lowest = 0.0 if run.metric == "success" else min(run.scores.values())
-            lowest_by_env[run.env] = min(lowest, lowest_by_env.get(run.env, lowest))
+            lowest_by_task[run.task] = min(lowest, lowest_by_task.get(run.task, lowest))
 
     def with_score_carried(run: Result) -> Result:
         last_step = max(run.scores, default=0)
         if run.scores:
             score = run.scores[last_step]
-        elif run.env in lowest_by_env:
-            score = lowest_by_env[run.env]
+        elif run.task in lowest_by_task:
+            score = lowest_by_task[run.task]
         elif run.metric == "success":
             score = 0.0
         else:
@@ -175,6 +183,14 @@ def _read_folder(folder: Path) -> Result:
     metric = "success" if has_success else "return"
     settings = _settings_of(record)
     paper = _paper_values_of(record, settings)
+    dataset_id = "" if config["task"] else dataset_id_of(record)
+    if dataset_id:
+        # The dataset names the run's column, in place of the environment, which becomes a setting like any other.
+        del settings["dataset"]
+        paper.pop("dataset", None)
+        settings["env"] = config["env"]
+        if config["preset"] == "d4rl":  # This preset's values are not departures, so its name must tell rows apart.
+            settings["preset"], paper["preset"] = "d4rl", "paper"
     state = read_status(folder)["state"]
     scores = {}
     for evaluation in evaluations:
@@ -195,6 +211,7 @@ def _read_folder(folder: Path) -> Result:
         tuned_as=record["agent"]["tuned_as"],
         repeat=record.get("repeat", 0),
         folder=folder,
+        dataset_id=dataset_id,
     )
 
 

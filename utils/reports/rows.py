@@ -13,11 +13,14 @@ from typing import Any, TypeVar
 from configs.run import SETTINGS
 from configs.tuned import PAPER_AGENTS
 from envs.host.values import show
+from utils.reports.minari_datasets import FROM_DATASET
 from utils.reports.results import Result
 from utils.reports.row_names import RowSetting, make_label, parse_name, ratio_setting, value_setting
 from utils.reports.style import COLOURS, LineStyle, lines_of
 from utils.settings.equivalent_agents import EquivalentAgents
+from utils.settings.identity import digest
 
+_LONGEST_VALUE = 50  # In characters.
 T = TypeVar("T")
 # A naming takes a run and a setting's name. It returns what the run's row shows of that setting, or None for nothing.
 Naming = Callable[[Result, str], RowSetting | None]
@@ -81,7 +84,10 @@ def _by_value(run: Result, name: str) -> RowSetting | None:
     """Name a setting by its value, if the run has that setting."""
     if name not in run.settings:
         return None
-    return value_setting(name.removeprefix("agent."), show(run.settings[name]))
+    text = show(run.settings[name])
+    if run.dataset_id and name in FROM_DATASET and len(text) > _LONGEST_VALUE:
+        text = digest({name: text})[:6]  # A label has no room for the map of a maze.
+    return value_setting(name.removeprefix("agent."), text)
 
 
 def _by_departure(run: Result, name: str) -> RowSetting | None:
@@ -149,6 +155,8 @@ def _setting_of_row(row_runs: list[Result], agent_runs: list[Result], name: str,
         return ratio_setting(key, "1")
     default = SETTINGS[name].default if name in SETTINGS else ""
     values = {show(run.settings.get(name, default)) for run in row_runs}
+    if len(values) > 1 and name in FROM_DATASET and row_runs[0].dataset_id:
+        return None  # Each dataset has its own value, which nobody tuned.
     value = values.pop() if len(values) == 1 else "tuned"
     return value_setting(key, value) if value else None
 

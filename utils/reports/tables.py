@@ -60,17 +60,19 @@ def in_paper_order(domain: str) -> tuple[int, str]:
 
 def domain_or_task(run: Result, by: str) -> str:
     """Return the short name of the run's task if `by` is "task", and its domain otherwise."""
+    if run.dataset_id:
+        return run.dataset_id
     domain, task = split_env(run.env)
     return task if by == "task" else domain
 
 
 def scores_by_task(runs: list[Result], phase: str) -> dict[str, np.ndarray]:
-    """Return each environment's scores at the end of a phase, sorted. Runs with no such score are left out."""
+    """Return each task's scores at the end of a phase, sorted. Runs with no such score are left out."""
     scored_runs = [run for run in runs if has_phase(run, phase) and score(run, phase) is not None]
-    runs_by_env = grouped(scored_runs, lambda run: run.env)
+    runs_by_task = grouped(scored_runs, lambda run: run.task)
     scores = {}
-    for env in sorted(runs_by_env):
-        scores[env] = np.sort(np.array([score(run, phase) for run in runs_by_env[env]]))
+    for env in sorted(runs_by_task):
+        scores[env] = np.sort(np.array([score(run, phase) for run in runs_by_task[env]]))
     return scores
 
 
@@ -79,8 +81,8 @@ def describe_gaps(runs: list[Result], envs: set[str], seeds: set[str], phase: st
     unscored = Counter(run.state for run in runs if score(run, phase) is None)
     gaps = [f"{count} {state}" for state, count in unscored.items()]
     # A task with no run at all is named as a whole, since a list of its seeds would hide that the task is absent.
-    expected = {(env, seed) for env in envs & {run.env for run in runs} for seed in seeds}
-    missing = expected - {(run.env, run.seed) for run in runs}
+    expected = {(env, seed) for env in envs & {run.task for run in runs} for seed in seeds}
+    missing = expected - {(run.task, run.seed) for run in runs}
     if missing:
         # Seeds are text, so they are padded with zeros to sort as numbers do.
         missing_seeds = sorted({seed for _, seed in missing}, key=lambda seed: seed.zfill(12))
@@ -135,17 +137,16 @@ def make_table(rows: list[Row], phase: str, by: str, statistic: str = "mean") ->
     that has a score on every task. With `by` set to "all", that column replaces the others.
     """
     all_runs = [run for row in rows for run in row.runs if has_phase(run, phase)]
-    all_envs = {run.env for run in all_runs}
+    all_tasks = {run.task for run in all_runs}
     all_seeds = {run.seed for run in all_runs}
     metrics = {run.metric for run in all_runs}
     runs_by_column = grouped(all_runs, lambda run: domain_or_task(run, by))
-    envs_by_column = {column: {run.env for run in runs} for column, runs in runs_by_column.items()}
+    tasks_by_column = {column: {run.task for run in runs} for column, runs in runs_by_column.items()}
 
     def column_order(column: str) -> tuple[tuple[int, str], str]:
-        domain, _ = split_env(min(envs_by_column[column]))
-        return in_paper_order(domain), column
+        return in_paper_order(runs_by_column[column][0].domain), column
 
-    columns = sorted(envs_by_column, key=column_order)
+    columns = sorted(tasks_by_column, key=column_order)
     has_overall_column = len(columns) > 1 and metrics == {"success"}
     if has_overall_column:
         columns = [ALL] if by == ALL else [*columns, ALL]
@@ -158,25 +159,30 @@ def make_table(rows: list[Row], phase: str, by: str, statistic: str = "mean") ->
             continue
         cells = {}
         for column, cell_runs in grouped(runs, lambda run: domain_or_task(run, by)).items():
-            gaps = describe_gaps(cell_runs, envs_by_column[column], all_seeds, phase)
+            gaps = describe_gaps(cell_runs, tasks_by_column[column], all_seeds, phase)
             diverged = count_diverged(cell_runs, phase)
             cells[column] = make_cell(cell_runs, phase, not gaps and not diverged, statistic)
-            scored_count, task_count = len(scores_by_task(cell_runs, phase)), len(envs_by_column[column])
+            scored_count, task_count = len(scores_by_task(cell_runs, phase)), len(tasks_by_column[column])
             if 0 < scored_count < task_count:
                 cells[column] = cells[column]._replace(partial=f"{scored_count} of {task_count} tasks")
             if diverged:
                 table.notes.append(diverged_note(f"* {row.label} on {column}", diverged, cell_runs[0].metric))
             if gaps:
                 table.notes.append(f"* {row.label} on {column} leaves out runs: {', '.join(gaps)}.")
-        scored_envs = {run.env for run in runs if score(run, phase) is not None}
-        if has_overall_column and scored_envs == all_envs:
+        scored_tasks = {run.task for run in runs if score(run, phase) is not None}
+        if has_overall_column and scored_tasks == all_tasks:
             cells[ALL] = make_cell(runs, phase, all(cell.complete for cell in cells.values()), statistic)
         elif has_overall_column:
-            count = f"{len(scored_envs)} of the {len(all_envs)} tasks"
+            count = f"{len(scored_tasks)} of the {len(all_tasks)} tasks"
             table.notes.append(f"{row.label} has no overall score, as it has a score on only {count}.")
         table.rows[row.label] = cells
 
     table.notes += _benchmark_notes(all_runs)
+    if any(run.dataset_id.startswith("D4RL/") for run in all_runs):
+        table.notes.append(
+            "The D4RL/ datasets are Minari's versions of these tasks. Their scores are close kin to D4RL's, and not "
+            "the same, so don't compare them directly with published D4RL scores."
+        )
     table.notes += same_algorithms(rows)
     return table
 
@@ -236,7 +242,7 @@ def _protocol_differences(runs: list[Result], domains: list[str]) -> list[str]:
     keys = {name.removeprefix("agent.") for run in runs for name in run.paper}
     differences = sorted(keys - {"online_steps"})  # The published scores are from before the online phase.
     for domain in domains:
-        task_count = len({run.env for run in runs if run.domain == domain})
+        task_count = len({run.task for run in runs if run.domain == domain})
         if task_count < len(TASK_NUMBERS):
             differences.append(f"only {task_count} of the 5 tasks of {domain}")
     return differences

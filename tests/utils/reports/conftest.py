@@ -4,6 +4,7 @@ import pytest
 
 from scripts import report
 from tests.helpers import train
+from utils.settings.identity import digest
 
 
 @pytest.fixture
@@ -36,6 +37,36 @@ def add_run(pendulum, tmp_path):
         (folder / "eval.csv").write_text(
             f"step,phase,success\n50,offline,0\n{100 if state == 'finished' else 75},offline,{success}\n"
         )
+        return folder
+
+    return add
+
+
+@pytest.fixture
+def add_minari_run(add_run):
+    """Runs on Minari datasets. `scores` are the columns of the last evaluation, or None for no evaluation."""
+
+    def add(dataset_id, seed, scores, agent="iql", state="finished", path=None, config=(), **departures):
+        folder = add_run("cube-double-play", seed, 0, state)
+        record = json.loads((folder / "config.json").read_text())
+        if "antmaze" in dataset_id:
+            env, kwargs = "AntMaze_Large-v4", {"maze_map": [[1, 0, len(dataset_id)] * 4] * 9}
+            departures["observation_keys"] = ["observation", "achieved_goal"]
+        else:
+            env, kwargs = "AdroitHandPen-v1", {"max_episode_steps": 200}
+        departures["env_kwargs"] = json.dumps(kwargs | departures.get("env_kwargs", {}), sort_keys=True)
+        departures = {name.replace("alpha", "agent.alpha_actor"): value for name, value in departures.items()}
+        record["agent"] |= {"name": agent, "tuned_as": agent}
+        record["config"] |= {"env": env, "task": None, "dataset": path or dataset_id, **dict(config)}
+        record["identity"] |= departures
+        record["departures"] = {name: {"paper": ""} for name in ("dataset", *departures)}
+        record["data"] |= {"checksum": digest({"id": dataset_id}), "path": path or "/gone/data/main_data.hdf5"}
+        if not path:  # Earlier releases stored only the path.
+            record["data"]["dataset_id"] = dataset_id
+        (folder / "config.json").write_text(json.dumps(record))
+        step = 100 if state == "finished" else 75
+        lines = [["step", "phase", *scores], [step, "offline", *scores.values()]] if scores else []
+        (folder / "eval.csv").write_text("".join(",".join(map(str, line)) + "\n" for line in lines))
         return folder
 
     return add
