@@ -59,6 +59,13 @@ def make_parser() -> Parser:
         "--phase", choices=PHASES, default="offline", help="score each run at the end of this phase (default offline)"
     )
     parser.add_argument(
+        "--score",
+        default="",
+        metavar="COLUMN",
+        help="the column of eval.csv that tables and figures show, such as return (by default normalized_return where "
+        "runs have it, or else success, or else return)",
+    )
+    parser.add_argument(
         "--by",
         choices=("domain", "task", ALL),
         default="domain",
@@ -196,6 +203,8 @@ def check(options: argparse.Namespace) -> None:
     """Raise UserError if the options contradict each other, or if one lacks another that it needs."""
     if options.paper_curves and (options.column or not (options.curves or options.html)):
         raise UserError("--paper_curves draws behind curves of the score. Give --curves or --html, and no --column.")
+    if options.score not in ("", "success") and (options.against_paper or options.paper_curves):
+        raise UserError("The paper's scores are success rates. Drop --score to compare with them.")
     if options.best and options.statistic != "mean":
         raise UserError("--best chooses by the mean, as the paper does. Drop --statistic.")
     if bool(options.key) != bool(options.sensitivity):
@@ -252,7 +261,7 @@ def main(argv: Sequence[str]) -> None:
     options = make_parser().parse(argv)
     check(options)
     notes: list[str] = []
-    results = read_results(options.paths, options.offline_steps, notes)
+    results = read_results(options.paths, options.offline_steps, notes, options.score)
     if not options.drop_diverged:
         results = with_diverged_counted(results)
     if options.against_paper:

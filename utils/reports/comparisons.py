@@ -19,6 +19,7 @@ from utils.reports.figures import (
     panels_of,
     printed_figure,
 )
+from utils.reports.metrics import SUCCESS, axis_name, can_be_averaged, has_common_scale
 from utils.reports.row_names import RowSetting, make_label
 from utils.reports.rows import Row
 from utils.reports.statistics import STATISTICS, ValueWithInterval, chance_of_improvement, profile
@@ -62,13 +63,19 @@ class Comparison:
         self._scores = {row.label: scores_by_task(row.runs, self.phase) for row in self.rows}
         tasks = set().union(*self._scores.values())
         self._complete_rows = [row for row in self.rows if self._scores[row.label].keys() == tasks]
-        self._is_return = any(run.metric != "success" for run in self._runs)
-        if not tasks or not self._complete_rows or (self._is_return and len(tasks) > 1):
+        if not tasks or not self._complete_rows:
             raise UserError(
-                f"No agent has a success rate on every task at the end of the {self.phase} phase, and returns on "
-                "different tasks can't be averaged. Change --phase, or report on fewer tasks."
+                f"No agent has a score on every task at the end of the {self.phase} phase. Change --phase, or report "
+                "on fewer tasks."
             )
-        self._score_name = "return" if self._is_return else "success (%)"
+        metrics = {run.metric for run in self._runs if run.task in tasks}
+        if len(tasks) > 1 and not can_be_averaged(metrics):
+            raise UserError(
+                f"These tasks are scored by {' and '.join(sorted(metrics))}, which can't be averaged over tasks. "
+                "Report on one task, or choose success or normalized_return with --score."
+            )
+        self._metric = metrics.pop()
+        self._score_name = "success (%)" if self._metric == SUCCESS else axis_name(self._metric)
         self._statistic_name = f"{self._score_name}, IQM" if self.statistic == "iqm" else self._score_name
         training = "offline training" if self.phase == "offline" else "fine-tuning"
         task_count = "1 task" if len(tasks) == 1 else f"{len(tasks)} tasks"
@@ -85,17 +92,16 @@ class Comparison:
             opacity = 0.08 if row.faded else 0.55
             colour = row.line.colour
             axis.barh(place, value, 0.7, facecolor=(colour, opacity), edgecolor=colour, linewidth=0.6)
-            numbers.append(show_score(float(value)) if self._is_return else f"{value:.0f}")
+            numbers.append(f"{value:.0f}" if has_common_scale(self._metric) else show_score(float(value)))
         _write_at_right_edge(axis, numbers)
         return figure
 
     def profiles(self) -> "Figure":
         """Return a figure of each row's performance profile, which is the share of its runs above each score."""
-        if self._is_return:
-            returns = np.concatenate([scores for row in self._complete_rows for scores in self._task_scores(row)])
-            thresholds = np.linspace(returns.min(), returns.max(), 201)
-        else:
-            thresholds = np.linspace(0, 100, 201)
+        scores = np.concatenate([scores for row in self._complete_rows for scores in self._task_scores(row)])
+        if has_common_scale(self._metric):
+            scores = np.append(scores, [0, 100])  # A normalized return can also lie outside this range.
+        thresholds = np.linspace(scores.min(), scores.max(), 201)
         figure, (axis,) = printed_figure([self._title], self.width)
         handles = {}
         for row in self._complete_rows:
@@ -152,7 +158,7 @@ class Comparison:
                 rows_by_place = {place: line.rows[tick] for place, tick in enumerate(ticks) if tick in line.rows}
                 handles[label] = self._draw_sensitivity_line(axis, line_row, rows_by_place, envs)
             axis.set_xticks(range(len(ticks)), [plain(tick.text) for tick in ticks])
-            axis.set_ylim((None, None) if self._is_return else (-2, 102))
+            axis.set_ylim((-2, 102) if self._metric == SUCCESS else (None, None))
         x_label = f"{key}, over its tuned value" if ticks[0].is_ratio else key
         label_axes(axes, x_label, self._statistic_name)
         add_legend(figure, handles)
@@ -195,7 +201,7 @@ class Comparison:
             notes.append(f"Left out, as some tasks are missing: {titles}")
         unscored = sum(score(run, self.phase) is None for run in self._runs)
         if unscored:
-            notes.append(f"Runs with no score yet ({unscored}) are left out")
+            notes.append(f"Runs with no score ({unscored}) are left out")
         add_caveats(figure, self._runs, "\n".join(notes))
 
 

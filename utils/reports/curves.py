@@ -9,6 +9,7 @@ import numpy as np
 from configs.published import ALL
 from envs.host.errors import UserError, suggest
 from utils.reports.figures import add_caveats, add_legend, draw_band, label_axes, line_style, panels_of, printed_figure
+from utils.reports.metrics import axis_name
 from utils.reports.results import Result
 from utils.reports.rows import Row, grouped
 from utils.reports.statistics import estimate
@@ -37,7 +38,7 @@ def plot_curves(rows: list[Row], by: str, width: float | None = None, authors: S
     partial_rows = {}
     for axis, (name, envs) in zip(axes, panels.items(), strict=True):
         for row in rows:
-            runs = [run for run in row.runs if run.task in envs]
+            runs = [run for run in row.runs if run.task in envs and not run.lacks_metric]
             lacks_tasks = {run.task for run in runs} != envs
             if not runs or (name == ALL and lacks_tasks):
                 continue
@@ -57,12 +58,16 @@ def plot_curves(rows: list[Row], by: str, width: float | None = None, authors: S
         count_in_thousands(axis, 4)
     if authors and _AUTHORS not in shading:
         raise UserError("--paper_curves has no score for these agents, tasks and steps. Check the file, or drop it.")
-    metrics = dict.fromkeys(run.metric for run in all_runs)
+    metrics = dict.fromkeys(axis_name(run.metric) for run in all_runs)
     label_axes(axes, "step", " or ".join(metrics))
     handles_in_row_order = {row.label: handles[row.label] for row in rows if row.label in handles}
     add_legend(figure, handles_in_row_order | shading)
-    partial_note = f"Some tasks are missing from the curves of: {', '.join(partial_rows.values())}"
-    add_caveats(figure, all_runs, partial_note if partial_rows else "")
+    notes = []
+    if partial_rows:
+        notes.append(f"Some tasks are missing from the curves of: {', '.join(partial_rows.values())}")
+    if lacking := sum(run.lacks_metric for run in all_runs):
+        notes.append(f"Runs that don't log this score ({lacking}) are left out")
+    add_caveats(figure, all_runs, "\n".join(notes))
     return figure
 
 
@@ -74,7 +79,7 @@ def published_range(runs: list[Result], authors: Sequence[Result]) -> dict[int, 
     envs = {run.task for run in runs}
     matching = [run for run in authors if run.tuned_as == runs[0].tuned_as and run.task in envs]
     seeds = [seed for seed in grouped(matching, lambda run: run.seed).values() if {run.task for run in seed} == envs]
-    if not seeds:
+    if not seeds or runs[0].metric != "success":
         return {}
     last_step = max(step for run in runs for step in (0, *run.scores))
     offline_ends = {runs[0].ends["offline"], seeds[0][0].ends["offline"]}

@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from configs.published import ALL
+from utils.reports.metrics import can_be_averaged
 from utils.reports.results import Result
 from utils.reports.rows import Row, grouped
 from utils.reports.style import agent_title, domain_title
@@ -21,14 +22,14 @@ _LEAST_PANEL_WIDTH = 1.3  # In inches.
 
 
 def panels_of(runs: list[Result], by: str) -> dict[str, set[str]]:
-    """Return the name of each panel of a figure, with the environments that it covers.
+    """Return the name of each panel of a figure, with the tasks that it covers.
 
-    There is a panel for each domain, or for each task if `by` is "task". If there are several and every score is a
-    success rate, one more panel covers all tasks. With `by` set to "all", that panel replaces the others.
+    There is a panel for each domain, or for each task if `by` is "task". If there are several and their scores can
+    be averaged, one more panel covers all tasks. With `by` set to "all", that panel replaces the others.
     """
     ordered = sorted(runs, key=lambda run: (in_paper_order(run.domain), run.task))
     panels = grouped(ordered, lambda run: domain_or_task(run, by))
-    if len(panels) > 1 and all(run.metric == "success" for run in runs):
+    if len(panels) > 1 and can_be_averaged({run.metric for run in runs}):
         panels = {ALL: runs} if by == ALL else panels | {ALL: runs}
     return {name: {run.task for run in panel_runs} for name, panel_runs in panels.items()}
 

@@ -58,7 +58,7 @@ def judge(scores: list[float], authors: SeedRange) -> Verdict:
 def runs_at_first_point(runs: list[Result]) -> list[Result]:
     """Return the runs that the authors' first point applies to, and that have got that far."""
     comparable = [run for run in runs if run.env == FIRST_POINT_ENV and run.tuned_as in FIRST_POINT]
-    return [run for run in comparable if FIRST_POINT_STEP in run.scores]
+    return [run for run in comparable if run.metric == "success" and FIRST_POINT_STEP in run.scores]
 
 
 def _percentages(runs: list[Result]) -> list[float]:

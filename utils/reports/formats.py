@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from envs.host.text_files import as_text
 from envs.host.values import show_score
+from utils.reports.metrics import SUCCESS
 from utils.reports.style import agent_title, domain_title
 from utils.reports.tables import Cell, Table
 
@@ -27,7 +28,7 @@ def _cell_texts(cell: Cell | None) -> tuple[str, str]:
         return "", ""
 
     def as_number(value: float) -> str:
-        return show_score(value) if cell.is_return else f"{value:.0f}"
+        return show_score(value) if cell.is_return else f"{round(value, 0) + 0.0:.0f}"  # Adding 0 turns -0 into 0.
 
     mean = "n/a" if math.isnan(cell.mean) else as_number(cell.mean)
     if not cell.complete:
@@ -113,7 +114,7 @@ def as_markdown(table: Table) -> str:
     header, *lines = _grid(table, escape, lambda mean, interval: f"{escape(mean)} {interval}")
     rule = ["---"] * len(header)
     body = "\n".join(f"| {' | '.join(line)} |" for line in [header, rule, *lines])
-    return "\n\n".join([table.title, body, *map(escape, table.notes)])
+    return "\n\n".join([escape(table.title), body, *map(escape, table.notes)])
 
 
 _LATEX_ESCAPES = {
@@ -188,15 +189,26 @@ def _csv_number(value: float, is_return: bool) -> str:
 
 
 def as_csv(table: Table, *more_tables: Table) -> str:
-    """Return the tables as CSV text, with one header and then a line for each cell. Titles and notes are left out."""
-    lines = [["agent", table.by, "success", "low", "high"]]
-    for each in (table, *more_tables):
-        for label, cells in each.rows.items():
-            for column in each.columns:
-                if column in cells:
-                    cell = cells[column]
-                    numbers = [_csv_number(value, cell.is_return) for value in (cell.mean, cell.low, cell.high)]
-                    lines.append([as_text(label), as_text(column), *numbers])
+    """Return the tables as CSV text, with one header and then a line for each cell. Titles and notes are left out.
+
+    The column of scores is named after what it holds. If that differs between lines, a last column says it for each.
+    """
+    entries = [
+        (label, column, cells[column])
+        for each in (table, *more_tables)
+        for label, cells in each.rows.items()
+        for column in each.columns
+        if column in cells
+    ]
+    metrics = {cell.metric for _, _, cell in entries} or {SUCCESS}
+    is_mixed = len(metrics) > 1
+    if is_mixed:
+        lines = [["agent", table.by, "score", "low", "high", "metric"]]
+    else:
+        lines = [["agent", table.by, as_text(metrics.pop()), "low", "high"]]
+    for label, column, cell in entries:
+        numbers = [_csv_number(value, cell.is_return) for value in (cell.mean, cell.low, cell.high)]
+        lines.append([as_text(label), as_text(column), *numbers, *([cell.metric] if is_mixed else [])])
     return csv_text(lines)
 
 
@@ -242,7 +254,7 @@ def as_page(tables: list[Table], curves: bytes, best: Sequence[Sequence[str]], n
         if table.by == "task" and len(table.columns) > 1:
             parts.append(f"<details><summary>By task</summary>{grid}</details>")
         else:
-            parts.append(f"<h2>{table.title}</h2>{grid}")
+            parts.append(f"<h2>{html.escape(table.title)}</h2>{grid}")
     picture = f"data:image/png;base64,{base64.b64encode(curves).decode()}"
     parts.append(f'<h2>Learning curves</h2><img alt="Learning curves" src="{picture}">')
     if len(best) > 1:

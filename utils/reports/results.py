@@ -14,6 +14,7 @@ from envs.simulators.physics import REFERENCE, has_other_physics
 from envs.simulators.task import parse_task
 from utils.reports.csv_scores import COLUMNS as COLUMNS
 from utils.reports.csv_scores import read_csv_scores
+from utils.reports.metrics import HEADLINES, NORMALIZED_RETURN, RETURN, SUCCESS, has_common_scale
 from utils.reports.minari_datasets import dataset_id_of, line_up
 from utils.settings.agent_file import canonical_name
 from utils.settings.identity import SEED_MARK, digest
@@ -34,7 +35,7 @@ class Result:
     seed: str
     scores: dict[int, float]  # The score at each step at which the run was evaluated.
     ends: dict[str, int]  # The last step of the "offline" and "online" phases. With no offline phase, the first is 0.
-    metric: str = "success"  # What the scores measure: "success" (from 0 to 1), "return", or a logged column.
+    metric: str = "success"  # What the scores measure: "success" (from 0 to 1), or another logged column.
     state: str = "unfinished"  # The reason to give if the run lacks a score.
     settings: dict[str, Any] = field(default_factory=dict)  # All that can change its learning, except seed and task.
     paper: dict[str, Any] = field(default_factory=dict)  # The paper's value of each setting in which the run differs.
@@ -43,11 +44,19 @@ class Result:
     folder: Path | None = field(default=None, kw_only=True)  # It is None for a run from a CSV file.
     carried: frozenset[int] = frozenset()  # The steps that a diverged run never reached, which have stand-in scores.
     dataset_id: str = field(default="", kw_only=True)  # Its dataset's Minari id, unless the task is OGBench's.
+    # Each column that could be its score, by name and then by step.
+    logged: dict[str, dict[int, float]] = field(default_factory=dict, kw_only=True, repr=False)
+    reference_returns: list[float] = field(default_factory=list, kw_only=True)  # What counts as 0 and as 100.
 
     @property
     def task(self) -> str:
         """What the run is scored on. Several Minari datasets can share an environment, and each is its own task."""
         return self.dataset_id or self.env
+
+    @property
+    def lacks_metric(self) -> bool:
+        """Whether the run has been evaluated, but without the column that the report shows."""
+        return any(self.logged.values()) and not self.scores
 
     @property
     def domain(self) -> str:
@@ -66,11 +75,12 @@ def split_env(env: str) -> tuple[str, str]:
     return task.domain, f"{task.domain}-task{task.number}"
 
 
-def read_results(paths: list[Path], offline_steps: int | None, notes: list[str]) -> list[Result]:
+def read_results(paths: list[Path], offline_steps: int | None, notes: list[str], score: str = "") -> list[Result]:
     """Return each distinct run in the given folders and CSV files, and append what the user should know to `notes`.
 
     `offline_steps` is the step at which the offline phase of a CSV file's runs ends. If it is None, it is guessed.
-    Raise UserError if a path doesn't exist, if a CSV file is not valid, or if there are no runs.
+    `score` is the column of eval.csv that holds the scores. By default it is each task's headline. Raise UserError if a
+    path doesn't exist, if a CSV file is not valid, if there are no runs, or if no run logs `score`.
     """
     results: list[Result] = []
     for path in paths:
@@ -81,12 +91,13 @@ def read_results(paths: list[Path], offline_steps: int | None, notes: list[str])
         else:
             results += _read_csv(path, offline_steps, notes)
     _unify_agent_spellings(results)
-    _fill_in_zero_success(results)
     results = _without_duplicates(results, notes)
-    line_up(results, notes)
     if not results:
         message = f"No run with evaluations is in {', '.join(map(str, paths))}. Check the path."
         raise UserError(f"{message} {notes[0]}" if notes else message)
+    _choose_scores(results, score, notes)
+    _separate_scales(results)
+    line_up(results, notes)
     other_physics = Counter(run.settings["mujoco"] for run in results if "mujoco" in run.settings)
     if other_physics:
         counts = ", ".join(f"{count} under MuJoCo {version}" for version, count in other_physics.items())
@@ -105,23 +116,52 @@ def _unify_agent_spellings(results: list[Result]) -> None:
             run.agent = spellings.setdefault(canonical_name(run.agent), run.agent)
 
 
-def _fill_in_zero_success(results: list[Result]) -> None:
-    """Give a success rate of 0 to each run that logged none, if another run in the same environment logged one.
+def _choose_scores(results: list[Result], column: str, notes: list[str]) -> None:
+    """Set each run's scores to a logged column, which is the same for all runs on a task. With "", it is the headline.
 
-    An environment may report `success` only when it succeeds. A run that never succeeded then has no such column.
+    A run that was evaluated without that column gets no scores, since no other column compares with it.
     """
-    envs_with_success = {run.task for run in results if run.metric == "success" and run.scores}
+    columns = {name for run in results for name in run.logged}
+    if column and column not in columns:
+        known = f"The columns are: {', '.join(sorted(columns))}." if columns else "No run has been evaluated yet."
+        raise UserError(f"--score={column} is not a column of these runs' evaluations. {known}")
+    logged_by_task: dict[str, set[str]] = defaultdict(set)
     for run in results:
-        if run.task in envs_with_success and run.metric != "success":
-            run.metric = "success"
-            run.scores = dict.fromkeys(run.scores, 0.0)
+        logged_by_task[run.task].update(run.logged)
+    lacking = 0
+    for run in results:
+        logged_on_task = logged_by_task[run.task]
+        run.metric = column or next((name for name in HEADLINES if name in logged_on_task), run.metric)
+        run.scores = run.logged.get(run.metric, {})
+        if run.metric == SUCCESS and SUCCESS in logged_on_task:
+            # An environment may report `success` only when it succeeds, which leaves a failure's cell empty.
+            run.scores = {step: run.scores.get(step, 0.0) for values in run.logged.values() for step in values}
+        if run.lacks_metric:
+            run.state = f"without {run.metric}"
+            lacking += not column
+    if lacking:
+        notes.append(
+            f"Runs that don't log the score of other runs on their task ({lacking}) are left out. "
+            "--score=return compares them all."
+        )
+
+
+def _separate_scales(results: list[Result]) -> None:
+    """Make the reference returns a setting where runs on one task differ in them, so that they get separate rows."""
+    normalized = [run for run in results if run.metric == NORMALIZED_RETURN and run.scores]
+    scales_by_task = defaultdict(set)
+    for run in normalized:
+        scales_by_task[run.task].add(tuple(run.reference_returns))
+    for run in normalized:
+        if len(scales_by_task[run.task]) > 1:
+            run.settings["reference_returns"] = run.reference_returns
 
 
 def _without_duplicates(results: list[Result], notes: list[str]) -> list[Result]:
     """Return each run once, in sorted order. A run that is kept in two places or given twice is still one sample."""
     distinct = {}
     # A later entry replaces an earlier one, so the newest restart is kept, and then the copy with the most scores.
-    for run in sorted(results, key=lambda run: (run.repeat, len(run.scores))):
+    for run in sorted(results, key=lambda run: (run.repeat, len(run.scores), len(run.logged))):
         distinct[run.agent, run.task, run.seed, digest(run.settings)] = run
     if len(distinct) < len(results):
         notes.append(f"{len(results) - len(distinct)} runs repeat another's settings and seed, and are counted once.")
@@ -133,15 +173,17 @@ def _without_duplicates(results: list[Result], notes: list[str]) -> list[Result]
 def with_diverged_counted(results: list[Result]) -> list[Result]:
     """Return the runs, with each diverged run's last score repeated up to the step at which it should have ended.
 
-    Leaving such a run out would flatter an unstable method. A run that diverged before its first evaluation counts as
-    a success rate of 0. A return of 0 may be the best there is, so for returns it takes the lowest seen on its task.
+    Leaving such a run out would flatter an unstable method. A run that diverged before its first evaluation takes the
+    lowest score seen on its task. For success and normalized return, where 0 means no skill, it takes at most 0.
     """
     steps_by_agent: dict[str, set[int]] = defaultdict(set)
     lowest_by_task: dict[str, float] = {}
     for run in results:
         steps_by_agent[run.agent] |= run.scores.keys()
         if run.scores:
-            lowest = 0.0 if run.metric == "success" else min(run.scores.values())
+            lowest = min(run.scores.values())
+            if has_common_scale(run.metric):
+                lowest = min(0.0, lowest)
             lowest_by_task[run.task] = min(lowest, lowest_by_task.get(run.task, lowest))
 
     def with_score_carried(run: Result) -> Result:
@@ -150,7 +192,7 @@ def with_diverged_counted(results: list[Result]) -> list[Result]:
             score = run.scores[last_step]
         elif run.task in lowest_by_task:
             score = lowest_by_task[run.task]
-        elif run.metric == "success":
+        elif has_common_scale(run.metric):
             score = 0.0
         else:
             return run  # No run has a return on this task, so there is none to give it.
@@ -176,11 +218,11 @@ def _read_folders(root: Path, notes: list[str]) -> list[Result]:
 
 def _read_folder(folder: Path) -> Result:
     record = read_record(folder)
-    evaluations = read_rows(folder / "eval.csv")
+    logged = _read_evaluations(folder)
     config = record["config"]
-    # Before a run's first evaluation, only an OGBench task is known to measure success.
-    has_success = "success" in evaluations[0] if evaluations else bool(config["task"])
-    metric = "success" if has_success else "return"
+    # Before a run's first evaluation, only its settings can show what it will measure.
+    expected = NORMALIZED_RETURN if config.get("reference_returns") else SUCCESS if config["task"] else RETURN
+    metric = next((name for name in HEADLINES if name in logged), expected)
     settings = _settings_of(record)
     paper = _paper_values_of(record, settings)
     dataset_id = "" if config["task"] else dataset_id_of(record)
@@ -192,17 +234,11 @@ def _read_folder(folder: Path) -> Result:
         if config["preset"] == "d4rl":  # This preset's values are not departures, so its name must tell rows apart.
             settings["preset"], paper["preset"] = "d4rl", "paper"
     state = read_status(folder)["state"]
-    scores = {}
-    for evaluation in evaluations:
-        text = evaluation[metric]
-        if has_success and not text:  # Some environments report `success` only when they succeed.
-            text = "0"
-        scores[int(evaluation["step"])] = float(text)
     return Result(
         agent=record["agent"]["name"],
         env=config["env"],
         seed=str(config["seed"]),
-        scores=scores,
+        scores=logged.get(metric, {}),
         ends={"offline": config["offline_steps"], "online": config["offline_steps"] + config["online_steps"]},
         metric=metric,
         state=_REASON_FOR_NO_SCORE.get(state, state),
@@ -212,7 +248,26 @@ def _read_folder(folder: Path) -> Result:
         repeat=record.get("repeat", 0),
         folder=folder,
         dataset_id=dataset_id,
+        logged=logged,
+        reference_returns=config.get("reference_returns") or [],
     )
+
+
+def _read_evaluations(folder: Path) -> dict[str, dict[int, float]]:
+    """Return the numbers in a run's eval.csv, by column and then by step. Empty cells are left out."""
+    logged: dict[str, dict[int, float]] = defaultdict(dict)
+    for evaluation in read_rows(folder / "eval.csv"):
+        step = int(evaluation["step"])
+        for name, text in evaluation.items():
+            if name == SUCCESS:  # Some environments report `success` only when they succeed.
+                logged[name][step] = float(text or 0)
+            elif text and name not in ("step", "phase"):
+                try:
+                    logged[name][step] = float(text)
+                except (ValueError, TypeError):
+                    if name in HEADLINES:  # Any other column may be a remark that the user added.
+                        raise
+    return dict(logged)
 
 
 def _settings_of(record: dict[str, Any]) -> dict[str, Any]:
@@ -275,5 +330,5 @@ def _read_csv(path: Path, offline_steps: int | None, notes: list[str]) -> list[R
             ends = {"offline": 0, "online": last_steps[agent]}
         else:
             ends = {"offline": offline_steps, "online": online_end}
-        results.append(Result(agent, env, run, scores, ends, tuned_as=name))
+        results.append(Result(agent, env, run, scores, ends, tuned_as=name, logged={SUCCESS: scores}))
     return results

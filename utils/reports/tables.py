@@ -10,6 +10,7 @@ from configs.domains import PAPER_DOMAINS, is_in_paper
 from configs.earlier import NOT_THE_PAPERS
 from configs.published import ALL, CODE_DIFFERENCES, SCORES
 from envs.simulators.task import TASK_NUMBERS
+from utils.reports.metrics import NORMALIZED_RETURN, SUCCESS, can_be_averaged, caption, has_common_scale
 from utils.reports.results import Result, split_env
 from utils.reports.rows import Row, grouped, same_algorithms, shared_departures
 from utils.reports.statistics import STATISTICS
@@ -18,12 +19,13 @@ from utils.reports.statistics import STATISTICS
 class Cell(NamedTuple):
     """One score in a table, with the bounds of its 95% interval."""
 
-    mean: float  # The success rate in percent, or the return. It is NaN if no run has a score.
+    mean: float  # The score, with a success rate in percent. It is NaN if no run has a score.
     low: float
     high: float
     complete: bool = True  # False if any run is missing, has no score, or is counted although it diverged.
-    is_return: bool = False
+    is_return: bool = False  # Whether the score is in the task's own units, and not on a scale from 0 to 100.
     partial: str = ""  # If the score lacks some of its column's tasks, how many it has, as in "4 of 5 tasks".
+    metric: str = SUCCESS  # The column of eval.csv that the score comes from.
 
 
 @dataclass
@@ -103,7 +105,8 @@ def count_diverged(runs: list[Result], phase: str) -> int:
 
 
 def diverged_note(subject: str, count: int, metric: str) -> str:
-    fallback = "0" if metric == "success" else "the lowest return on its task"
+    fallbacks = {SUCCESS: "0", NORMALIZED_RETURN: "0 or the lowest score on its task, whichever is less"}
+    fallback = fallbacks.get(metric, f"the lowest {metric} on its task")
     return (
         f"{subject} counts {count} diverged, each at its last evaluation's score, or with none at {fallback} "
         "(--drop_diverged leaves them out)."
@@ -112,28 +115,23 @@ def diverged_note(subject: str, count: int, metric: str) -> str:
 
 def make_cell(runs: list[Result], phase: str, complete: bool, statistic: str = "mean") -> Cell:
     scores = scores_by_task(runs, phase)
+    metric = runs[0].metric
     if not scores:
-        return Cell(np.nan, np.nan, np.nan, complete=False)
+        return Cell(np.nan, np.nan, np.nan, complete=False, metric=metric)
     mean, low, high = STATISTICS[statistic](list(scores.values()))
-    return Cell(float(mean), float(low), float(high), complete, is_return=runs[0].metric != "success")
+    return Cell(float(mean), float(low), float(high), complete, is_return=not has_common_scale(metric), metric=metric)
 
 
 def _title(metrics: set[str], phase: str, statistic: str) -> str:
-    if metrics == {"return"}:
-        score_name = "Return"
-    elif len(metrics) > 1:
-        score_name = "Success in percent (return where there is none)"
-    else:
-        score_name = "Success in percent"
     training = "offline training" if phase == "offline" else "fine-tuning"
     method = ", as the interquartile mean" if statistic == "iqm" else ""
-    return f"{score_name} at the end of {training}{method}, with 95% intervals"
+    return f"{caption(metrics)} at the end of {training}{method}, with 95% intervals"
 
 
 def make_table(rows: list[Row], phase: str, by: str, statistic: str = "mean") -> Table:
     """Return the table of the rows' scores at the end of a phase, with a column for each domain or task.
 
-    If there are several columns and every score is a success rate, a last column has the overall score of each row
+    If there are several columns and their scores can be averaged, a last column has the overall score of each row
     that has a score on every task. With `by` set to "all", that column replaces the others.
     """
     all_runs = [run for row in rows for run in row.runs if has_phase(run, phase)]
@@ -147,7 +145,7 @@ def make_table(rows: list[Row], phase: str, by: str, statistic: str = "mean") ->
         return in_paper_order(runs_by_column[column][0].domain), column
 
     columns = sorted(tasks_by_column, key=column_order)
-    has_overall_column = len(columns) > 1 and metrics == {"success"}
+    has_overall_column = len(columns) > 1 and can_be_averaged(metrics)
     if has_overall_column:
         columns = [ALL] if by == ALL else [*columns, ALL]
     table = Table(_title(metrics, phase, statistic), "task" if by == "task" else "domain", columns, rows={}, notes=[])
@@ -210,6 +208,10 @@ def add_published(table: Table, rows: list[Row]) -> None:
         runs = next(row.runs for row in rows if row.label == label)
         agent = runs[0].tuned_as
         published = _published_cells(agent, table.columns)
+        # The paper gives success rates, which must not stand under scores of another kind.
+        published = {
+            name: cell for name, cell in published.items() if name not in cells or cells[name].metric == SUCCESS
+        }
         if not published:
             table.notes.append(f"The paper has no score for {label} on these domains.")
             continue

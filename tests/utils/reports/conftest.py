@@ -18,6 +18,17 @@ def printed(capsys):
 
 
 @pytest.fixture
+def drawn(printed, monkeypatch, tmp_path):
+    def draw(source, name, *argv):
+        figures, save = [], report.save_figure
+        monkeypatch.setattr(report, "save_figure", lambda figure, path: (figures.append(figure), save(figure, path)))
+        printed(source, f"--{name}={tmp_path / 'figure.png'}", *argv)
+        return figures[0]
+
+    return draw
+
+
+@pytest.fixture
 def add_run(pendulum, tmp_path):
     """Copies of a real run's record, changed to be other runs."""
     real = train(pendulum, offline_steps=0, online_steps=0, eval_episodes=0)

@@ -6,7 +6,6 @@ import pytest
 
 from configs.domains import PAPER_DOMAINS
 from envs.host.errors import UserError
-from scripts import report
 from tests.agents.names import ALL_AGENTS
 from tests.helpers import rows, run, train
 from utils.reports.style import lines_of
@@ -25,17 +24,6 @@ def scores(tmp_path):
     ]
     (tmp_path / "scores.csv").write_text("agent,env,run,step,success\n" + "".join(lines))
     return tmp_path / "scores.csv"
-
-
-@pytest.fixture
-def drawn(printed, monkeypatch, tmp_path):
-    def draw(source, name, *argv):
-        figures, save = [], report.save_figure
-        monkeypatch.setattr(report, "save_figure", lambda figure, path: (figures.append(figure), save(figure, path)))
-        printed(source, f"--{name}={tmp_path / 'figure.png'}", *argv)
-        return figures[0]
-
-    return draw
 
 
 def legend(figure):
