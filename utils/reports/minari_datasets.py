@@ -61,10 +61,14 @@ def line_up(results: list["Result"], notes: list[str]) -> None:
         _drop_shared_env_kwargs(runs)
         for name in FROM_DATASET:
             _mark_unusual_values(runs, name)
+    minari_runs = [run for runs in runs_by_dataset.values() for run in runs]
+    if all("preset" in run.paper for run in minari_runs):
+        for run in minari_runs:  # The preset tells none of them apart, and must not part them from runs on OGBench.
+            del run.paper["preset"]
     for agent, agent_runs in runs_by_agent.items():
         for name in sorted({name for run in agent_runs for name in run.paper} - FROM_DATASET):
             # A setting of the run, such as its length, must also agree with the other agents' on the same dataset.
-            compared = agent_runs if name.startswith("agent.") else [r for rs in runs_by_agent.values() for r in rs]
+            compared = agent_runs if name.startswith("agent.") else minari_runs
             if not _differs_only_between_datasets(compared, name):
                 continue
             for run in agent_runs:

@@ -101,3 +101,9 @@ def test_best_values_are_chosen_for_each_dataset(add_minari_run, printed, tmp_pa
             add_minari_run(dataset, 0, {"return": int(alpha == best)}, alpha=alpha)
     expected = {f"iql,{name},alpha_actor,{best}" for name, best in ((HUMAN, 3), (CLONED, 5), ("AntMaze_Large-v4", 5))}
     assert set(printed(tmp_path / "many", "--best").splitlines()[1:]) == expected
+
+
+def test_an_agent_is_one_row_across_ogbench_and_d4rl(add_run, add_minari_run, table):
+    add_run("scene-play", 0, 0.5)
+    add_minari_run(PLAY, 0, {"success": 0.7}, "rebrac", config={"preset": "d4rl"})
+    assert table() == {("rebrac", "scene-play"): 50, ("rebrac", PLAY): 70, ("rebrac", "all"): 60}
