@@ -121,6 +121,13 @@ def make_parser() -> Parser:
         type=_read_width,
         help=f"each figure's width: column ({COLUMN} inches), page ({PAGE} inches), or a number of inches",
     )
+    figures.add_argument(
+        "--no_generated_note",
+        "--no-generated-note",
+        dest="note_generated",
+        action="store_false",
+        help="leave the note about generated data off the figures; the terminal still says it",
+    )
     figures.add_argument("--column", help="a column of train.csv or eval.csv for --curves to draw instead of the score")
     figures.add_argument(
         "--paper_curves",
@@ -171,7 +178,8 @@ def write_page(results: list[Result], options: argparse.Namespace, notes: list[s
                 tables.append(table)
     if options.against_paper and runs_at_first_point(results):
         tables.append(first_point_table(rows_of(results, "offline", options)))
-    curves = to_png(plot_curves(rows_of(results, "online", options), options.by, authors=_authors(options)), dpi=200)
+    rows = rows_of(results, "online", options)
+    curves = to_png(plot_curves(rows, options.by, None, _authors(options), options.note_generated), dpi=200)
     page_notes = list(notes)  # The notes on best values belong on the page, and not in the caller's list.
     best = [BEST_COLUMNS, *best_values(results, options.phase, page_notes)]
     write_text(options.html, as_page(tables, curves, best, page_notes))
@@ -183,10 +191,13 @@ def write_figures(results: list[Result], options: argparse.Namespace, notes: lis
         rows = rows_of(results, "online", options)
         if options.column:
             rows = with_column(rows, options.column)
-        save_figure(plot_curves(rows, options.by, options.width, _authors(options)), options.curves)
+        save_figure(
+            plot_curves(rows, options.by, options.width, _authors(options), options.note_generated), options.curves
+        )
     if not any(getattr(options, name) for name in FIGURES if name != "curves"):
         return
-    comparison = Comparison(rows_of(results, options.phase, options), options.phase, options.statistic, options.width)
+    rows = rows_of(results, options.phase, options)
+    comparison = Comparison(rows, options.phase, options.statistic, options.width, options.note_generated)
     if options.bars:
         save_figure(comparison.bars(keep_order=bool(options.agents)), options.bars)
     if options.sensitivity:
@@ -211,6 +222,14 @@ def check(options: argparse.Namespace) -> None:
         raise UserError("--sensitivity=FILE and --key need each other. Give both, or neither.")
     if options.column and not options.curves:
         raise UserError("--column only changes what --curves draws. Add --curves=FILE, or drop --column.")
+
+
+def _generated_data_notes(results: list[Result], options: argparse.Namespace) -> list[str]:
+    """Return the note that --no_generated_note takes off the figures. A renamed row may not show it either."""
+    count = sum(run.has_generated_data for row in rows_of(results, options.phase, options) for run in row.runs)
+    if not count:
+        return []
+    return [f"The figures don't say that some runs ({count}) trained on generated data, so say it in your caption."]
 
 
 def _print_best_values(results: list[Result], options: argparse.Namespace, notes: list[str]) -> None:
@@ -266,6 +285,8 @@ def main(argv: Sequence[str]) -> None:
         results = with_diverged_counted(results)
     if options.against_paper:
         _require_published_scores(results, options)
+    if not options.note_generated:
+        notes += _generated_data_notes(results, options)
     if options.html:
         write_page(results, options, notes)
     write_figures(results, options, notes)

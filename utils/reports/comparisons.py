@@ -57,6 +57,7 @@ class Comparison:
     phase: str
     statistic: str = "mean"
     width: float | None = None  # The width of each figure, in inches.
+    note_generated: bool = True  # Whether a figure says that runs trained on generated data.
 
     def __post_init__(self) -> None:
         self._runs = [run for row in self.rows for run in row.runs if has_phase(run, self.phase)]
@@ -202,7 +203,7 @@ class Comparison:
         unscored = sum(score(run, self.phase) is None for run in self._runs)
         if unscored:
             notes.append(f"Runs with no score ({unscored}) are left out")
-        add_caveats(figure, self._runs, "\n".join(notes))
+        add_caveats(figure, self._runs, "\n".join(notes), self.note_generated)
 
 
 def _highest_first(row_and_estimate: tuple[Row, ValueWithInterval]) -> float:

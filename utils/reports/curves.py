@@ -24,10 +24,13 @@ BAND_RESAMPLES = 1000  # A picture needs fewer bootstrap resamples than a table 
 _AUTHORS = "the authors' seeds, least to most"
 
 
-def plot_curves(rows: list[Row], by: str, width: float | None = None, authors: Sequence[Result] = ()) -> "Figure":
+def plot_curves(
+    rows: list[Row], by: str, width: float | None = None, authors: Sequence[Result] = (), note_generated: bool = True
+) -> "Figure":
     """Return a figure of each row's mean score against the step. `by` is "domain", "task" or "all".
 
     `authors` are published runs. The range of their seeds is drawn behind each curve of the same agent and tasks.
+    If `note_generated` is false, the figure doesn't say that runs trained on generated data.
     """
     all_runs = [run for row in rows for run in row.runs]
     panels = panels_of(all_runs, by)
@@ -67,7 +70,7 @@ def plot_curves(rows: list[Row], by: str, width: float | None = None, authors: S
         notes.append(f"Some tasks are missing from the curves of: {', '.join(partial_rows.values())}")
     if lacking := sum(run.lacks_metric for run in all_runs):
         notes.append(f"Runs that don't log this score ({lacking}) are left out")
-    add_caveats(figure, all_runs, "\n".join(notes))
+    add_caveats(figure, all_runs, "\n".join(notes), note_generated)
     return figure
 
 

@@ -95,10 +95,13 @@ def add_legend(figure: "Figure", handles: dict[str, Any]) -> None:
     figure.legend(handles.values(), titles, loc="outside lower center", columnspacing=1.2, **options)
 
 
-def add_caveats(figure: "Figure", runs: list[Result], more: str = "") -> None:
-    """Note above the panels if the runs are not on the paper's benchmark, or if any diverged. `more` is added last."""
+def add_caveats(figure: "Figure", runs: list[Result], more: str = "", note_generated: bool = True) -> None:
+    """Note above the panels if the runs are not on the paper's benchmark, or if any diverged. `more` is added last.
+
+    If `note_generated` is false, generated data goes unmentioned.
+    """
     differences = []
-    if any(str(run.settings.get("dataset")).startswith("generated") for run in runs):
+    if note_generated and any(run.has_generated_data for run in runs):
         differences.append("generated data")
     versions = {run.settings["mujoco"] for run in runs if "mujoco" in run.settings}
     differences += [f"the physics of MuJoCo {version}" for version in sorted(versions)]

@@ -59,6 +59,10 @@ class Result:
         return any(self.logged.values()) and not self.scores
 
     @property
+    def has_generated_data(self) -> bool:
+        return str(self.settings.get("dataset")).startswith("generated")
+
+    @property
     def domain(self) -> str:
         return self.dataset_id or split_env(self.env)[0]
 

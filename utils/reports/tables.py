@@ -193,7 +193,7 @@ def _benchmark_notes(runs: list[Result]) -> list[str]:
     if not any(is_in_paper(run.domain) for run in runs):
         # Here settings have no paper's value to depart from, so only surprises in the data or the code are named.
         among = {"mujoco", *NOT_THE_PAPERS}
-        if str(runs[0].settings.get("dataset")).startswith("generated"):
+        if runs[0].has_generated_data:
             among.add("dataset")
     departures = shared_departures(runs, among)
     return [f"Not the paper's benchmark: every run has {', '.join(departures)}."] if departures else []

@@ -126,3 +126,12 @@ def test_latex_has_the_best_in_bold_and_compiles(by, scores, printed, tmp_path):
     document = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}\noindent {table}\end{{document}}"
     (tmp_path / "table.tex").write_text(document)
     assert "Overfull" not in run("pdflatex", "-interaction=nonstopmode", "table.tex", cwd=tmp_path).stdout
+
+
+@pytest.mark.parametrize("name", ["curves", "bars", "profiles"])
+def test_the_note_on_generated_data_can_be_left_off_a_figure(name, add_run, drawn, printed, tmp_path):
+    add_run("scene-play", 0, 0.5, generated={"episodes": 7})
+    add_run("scene-play", 1, 0.5, "diverged", generated={"episodes": 7})
+    assert "generated data" in drawn(tmp_path / "many", name).get_suptitle()
+    assert drawn(tmp_path / "many", name, "--no_generated_note").get_suptitle().startswith("Diverged runs (1)")
+    assert "(2) trained on generated data" in printed(tmp_path / "many", "--no_generated_note")
