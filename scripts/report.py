@@ -112,6 +112,11 @@ def make_parser() -> Parser:
         metavar="OLD=NEW",
         help="show an agent or a row under another name; repeat the flag to rename more",
     )
+    rows.add_argument(
+        "--math",
+        action="store_true",
+        help=r"in figures and LaTeX, set what --rename has between dollar signs, such as $\tau$, as mathematics",
+    )
 
     figures = parser.add_argument_group("figures, as .pdf, .svg or .png")
     for name, description in FIGURES.items():
@@ -143,7 +148,7 @@ def make_parser() -> Parser:
 def rows_of(results: list[Result], phase: str, options: argparse.Namespace | None) -> list[Row]:
     """Return the runs grouped into rows, after any --agents, --highlight and --rename in `options`."""
     rows = make_rows(results, phase)
-    return select(rows, options.agents, options.highlight, options.rename) if options else rows
+    return select(rows, options.agents, options.highlight, options.rename, options.math) if options else rows
 
 
 def table_of(
@@ -206,7 +211,7 @@ def write_figures(results: list[Result], options: argparse.Namespace, notes: lis
         save_figure(comparison.profiles(), options.profiles)
     if options.improvement:
         preferred = options.highlight or options.agents
-        first_row = select(make_rows(results, options.phase), preferred, highlight=[], renames=options.rename)[0]
+        first_row = select(make_rows(results, options.phase), preferred, [], options.rename, options.math)[0]
         save_figure(comparison.improvement(first_row.label, notes), options.improvement)
 
 

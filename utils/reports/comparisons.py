@@ -14,6 +14,7 @@ from utils.reports.figures import (
     add_caveats,
     add_legend,
     draw_band,
+    figure_text,
     label_axes,
     line_style,
     panels_of,
@@ -25,7 +26,6 @@ from utils.reports.rows import Row
 from utils.reports.statistics import STATISTICS, ValueWithInterval, chance_of_improvement, profile
 from utils.reports.style import agent_title, lines_of
 from utils.reports.tables import has_phase, score, scores_by_task
-from utils.runs.plots import plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -111,7 +111,7 @@ class Comparison:
             handles[row.label] = axis.plot(thresholds, share, **line_style(row, self.rows))[0]
         axis.set(ylim=(0, 1.02), xmargin=0)
         label_axes([axis], self._score_name, "share of runs above it")
-        add_legend(figure, handles)
+        add_legend(figure, handles, self.rows)
         self._add_caveats(figure)
         return figure
 
@@ -158,11 +158,11 @@ class Comparison:
                 line_row = Row(label, [], styles[label], is_faded, line.agent)
                 rows_by_place = {place: line.rows[tick] for place, tick in enumerate(ticks) if tick in line.rows}
                 handles[label] = self._draw_sensitivity_line(axis, line_row, rows_by_place, envs)
-            axis.set_xticks(range(len(ticks)), [plain(tick.text) for tick in ticks])
+            axis.set_xticks(range(len(ticks)), [figure_text(tick.text, self.rows) for tick in ticks])
             axis.set_ylim((-2, 102) if self._metric == SUCCESS else (None, None))
         x_label = f"{key}, over its tuned value" if ticks[0].is_ratio else key
-        label_axes(axes, x_label, self._statistic_name)
-        add_legend(figure, handles)
+        label_axes(axes, x_label, self._statistic_name, self.rows)
+        add_legend(figure, handles, self.rows)
         self._add_caveats(figure)
         return figure
 
@@ -186,10 +186,11 @@ class Comparison:
         figure, (axis,) = printed_figure([self._title], self.width, height=0.6 + 0.16 * len(estimates))
         for place, (_, (_, low, high)) in enumerate(estimates):
             axis.plot([low, high], [place, place], color="black", linewidth=0.8, zorder=3)
-        axis.set_yticks(range(len(estimates)), [plain(agent_title(row.label)) for row, _ in estimates], size=POINTS)
+        titles = [figure_text(agent_title(row.label), self.rows) for row, _ in estimates]
+        axis.set_yticks(range(len(estimates)), titles, size=POINTS)
         axis.set_ylim(len(estimates) - 0.4, -0.6)
         axis.grid(False, axis="y")
-        label_axes([axis], x_label, "")
+        label_axes([axis], x_label, "", self.rows)
         self._add_caveats(figure)
         return figure, axis
 
@@ -203,7 +204,7 @@ class Comparison:
         unscored = sum(score(run, self.phase) is None for run in self._runs)
         if unscored:
             notes.append(f"Runs with no score ({unscored}) are left out")
-        add_caveats(figure, self._runs, "\n".join(notes), self.note_generated)
+        add_caveats(figure, self._runs, "\n".join(notes), self.note_generated, self.rows)
 
 
 def _highest_first(row_and_estimate: tuple[Row, ValueWithInterval]) -> float:

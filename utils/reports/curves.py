@@ -64,13 +64,13 @@ def plot_curves(
     metrics = dict.fromkeys(axis_name(run.metric) for run in all_runs)
     label_axes(axes, "step", " or ".join(metrics))
     handles_in_row_order = {row.label: handles[row.label] for row in rows if row.label in handles}
-    add_legend(figure, handles_in_row_order | shading)
+    add_legend(figure, handles_in_row_order | shading, rows)
     notes = []
     if partial_rows:
         notes.append(f"Some tasks are missing from the curves of: {', '.join(partial_rows.values())}")
     if lacking := sum(run.lacks_metric for run in all_runs):
         notes.append(f"Runs that don't log this score ({lacking}) are left out")
-    add_caveats(figure, all_runs, "\n".join(notes), note_generated)
+    add_caveats(figure, all_runs, "\n".join(notes), note_generated, rows)
     return figure
 
 

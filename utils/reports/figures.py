@@ -1,12 +1,14 @@
 """The parts that a report's figures share: sizes for a printed page, panels, line styles, the legend and notes."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from configs.published import ALL
+from utils.reports.formulas import escape_around
 from utils.reports.metrics import can_be_averaged
 from utils.reports.results import Result
-from utils.reports.rows import Row, grouped
+from utils.reports.rows import Row, formulas_of, grouped
 from utils.reports.style import agent_title, domain_title
 from utils.reports.tables import domain_or_task, in_paper_order
 from utils.runs.plots import new_figure, plain
@@ -19,6 +21,11 @@ PAGE = 6.75  # The width of both columns together, in inches.
 POINTS = 7  # The font size.
 CHARACTERS_AN_INCH = 17  # About how many characters of that size fit in an inch.
 _LEAST_PANEL_WIDTH = 1.3  # In inches.
+
+
+def figure_text(text: str, rows: Sequence[Row]) -> str:
+    """Return the text as Matplotlib takes it, with nothing as mathematics but the formulas in the rows' labels."""
+    return escape_around(text, formulas_of(rows), plain)
 
 
 def panels_of(runs: list[Result], by: str) -> dict[str, set[str]]:
@@ -57,13 +64,13 @@ def printed_figure(titles: list[str], width: float | None, height: float = 0, mo
     return figure, axes[: len(titles)]
 
 
-def label_axes(axes: Any, x: str, y: str) -> None:
+def label_axes(axes: Any, x: str, y: str, rows: Sequence[Row] = ()) -> None:
     """Put the label `x` under the lowest panel of each column, and `y` beside the panels at the left edge."""
     columns = axes[0].get_gridspec().ncols
     for index, axis in enumerate(axes):
         is_lowest = index >= len(axes) - columns
         is_leftmost = index % columns == 0
-        axis.set_xlabel(plain(x) if is_lowest else "", size=POINTS, labelpad=2)
+        axis.set_xlabel(figure_text(x, rows) if is_lowest else "", size=POINTS, labelpad=2)
         axis.set_ylabel(plain(y) if is_leftmost else "", size=POINTS, labelpad=2)
 
 
@@ -83,9 +90,9 @@ def draw_band(axis: Any, row: Row, x: Any, low: Any, high: Any) -> None:
         axis.fill_between(x, low, high, color=row.line.colour, alpha=0.15, linewidth=0)
 
 
-def add_legend(figure: "Figure", handles: dict[str, Any]) -> None:
+def add_legend(figure: "Figure", handles: dict[str, Any], rows: Sequence[Row] = ()) -> None:
     """Add a legend below the panels, and make the figure taller to hold it. `handles` has what each label drew."""
-    titles = [plain(agent_title(label)) for label in handles]
+    titles = [figure_text(agent_title(label), rows) for label in handles]
     figure_characters = int(figure.get_figwidth() * CHARACTERS_AN_INCH)
     entry_characters = max(map(len, titles)) + 8  # An entry also holds a sample of its line, and a gap.
     entries_per_line = max(1, figure_characters // entry_characters)
@@ -95,10 +102,12 @@ def add_legend(figure: "Figure", handles: dict[str, Any]) -> None:
     figure.legend(handles.values(), titles, loc="outside lower center", columnspacing=1.2, **options)
 
 
-def add_caveats(figure: "Figure", runs: list[Result], more: str = "", note_generated: bool = True) -> None:
+def add_caveats(
+    figure: "Figure", runs: list[Result], more: str = "", note_generated: bool = True, rows: Sequence[Row] = ()
+) -> None:
     """Note above the panels if the runs are not on the paper's benchmark, or if any diverged. `more` is added last.
 
-    If `note_generated` is false, generated data goes unmentioned.
+    If `note_generated` is false, generated data goes unmentioned. `rows` are the rows that `more` may name.
     """
     differences = []
     if note_generated and any(run.has_generated_data for run in runs):
@@ -116,4 +125,4 @@ def add_caveats(figure: "Figure", runs: list[Result], more: str = "", note_gener
         caveats.append(more)
     if caveats:
         figure.set_figheight(figure.get_figheight() + 0.13 * len(caveats))
-        figure.suptitle(plain("\n".join(caveats)), size=POINTS - 0.5, color="0.4", wrap=True)
+        figure.suptitle(figure_text("\n".join(caveats), rows), size=POINTS - 0.5, color="0.4", wrap=True)

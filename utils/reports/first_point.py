@@ -16,7 +16,7 @@ from configs.published import (
 )
 from envs.host.values import show
 from utils.reports.results import Result, split_env
-from utils.reports.rows import Row
+from utils.reports.rows import Row, formulas_of
 from utils.reports.tables import Cell, Table
 
 Verdict = Literal["agrees", "near miss", "fault"]
@@ -78,7 +78,7 @@ def first_point_table(rows: list[Row]) -> Table:
     The table has no rows if no run has reached that point.
     """
     title = f"Success in percent at step {FIRST_POINT_STEP:,}, as the mean [least, most] of the seeds"
-    table = Table(title, "task", [COLUMN], rows={}, notes=[])
+    table = Table(title, "task", [COLUMN], rows={}, notes=[], formulas=formulas_of(rows))
     for row in rows:
         runs = runs_at_first_point(row.runs)
         if not runs:

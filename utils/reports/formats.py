@@ -1,6 +1,7 @@
 """Writes a table as terminal text, Markdown, LaTeX, CSV or HTML.
 
-Each format escapes names, so that a name is shown as it is and never read as markup or as a formula.
+Each format escapes names, so that a name is shown as it is and never read as markup or as a formula. The one
+exception is a table's `formulas`, which LaTeX gets as mathematics.
 """
 
 import base64
@@ -14,6 +15,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from envs.host.text_files import as_text
 from envs.host.values import show_score
+from utils.reports.formulas import escape_around
 from utils.reports.metrics import SUCCESS
 from utils.reports.style import agent_title, domain_title
 from utils.reports.tables import Cell, Table
@@ -141,6 +143,11 @@ def _escape_latex(text: str) -> str:
     return re.sub("[α-ω]", _greek_letter_in_latex, escaped)
 
 
+def _formula_in_latex(formula: str) -> str:
+    """Return a formula with its Greek letters as commands, since LaTeX doesn't read them as Matplotlib does."""
+    return re.sub("[α-ω]", lambda letter: _greek_letter_in_latex(letter).strip("$") + " ", _one_line(formula))
+
+
 def as_latex(table: Table) -> str:
     """Return the table as a LaTeX tabular, with the paper's names for agents and each column's best score in bold.
 
@@ -165,7 +172,10 @@ def as_latex(table: Table) -> str:
             return rf"{{\tiny\shortstack{{{on_two_lines}}}}}"
         return title
 
-    grid = _grid(table, lambda label: _escape_latex(agent_title(label)), join, heading, bold=r"\textbf{{{}}}".format)
+    def row_title(label: str) -> str:
+        return escape_around(agent_title(label), table.formulas, _escape_latex, _formula_in_latex)
+
+    grid = _grid(table, row_title, join, heading, bold=r"\textbf{{{}}}".format)
     header, *lines = (" & ".join(line) + r" \\" for line in grid)
     comments = [f"% {_one_line(text)}" for text in (f"{table.title}. It needs the booktabs package.", *table.notes)]
     column_format = "@{ }c" if has_narrow_cells else "c"

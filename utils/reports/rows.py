@@ -36,10 +36,15 @@ class Row:
     faded: bool = False  # Whether figures draw it faintly, because other rows are highlighted.
     agent: str = ""  # The agent's name, without any settings.
     settings: tuple[RowSetting, ...] = ()  # The settings that distinguish this row from others.
+    formulas: frozenset[str] = frozenset()  # The parts of the label that are mathematics, with their dollar signs.
 
     def __post_init__(self) -> None:
         if not self.agent and not self.settings:  # The caller gave only a label, of its own making.
             self.agent, self.settings = parse_name(self.label)
+
+
+def formulas_of(rows: Iterable[Row]) -> frozenset[str]:
+    return frozenset(formula for row in rows for formula in row.formulas)
 
 
 def grouped(items: Iterable[T], key: Callable[[T], Any]) -> dict[Any, list[T]]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from envs.host.errors import UserError, suggest
+from utils.reports.formulas import read_formulas
 from utils.reports.row_names import make_label, parse_name
 from utils.reports.rows import Row
 from utils.reports.style import agent_title
@@ -19,14 +20,17 @@ def split_names(text: str) -> list[str]:
     return [name.strip() for name in re.findall(r"(?:\([^)]*\)|[^,])+", text) if name.strip()]
 
 
-def select(rows: list[Row], agents: Sequence[str], highlight: Sequence[str], renames: Sequence[str]) -> list[Row]:
+def select(
+    rows: list[Row], agents: Sequence[str], highlight: Sequence[str], renames: Sequence[str], math: bool = False
+) -> list[Row]:
     """Return the rows that `agents` names, in that order, or all of the rows if it is empty.
 
     If `highlight` names any rows, the others are faded. Each of `renames` has the form OLD=NEW. Everywhere, a name is
-    either one row's label, or an agent's name, which stands for all of that agent's rows.
+    either one row's label, or an agent's name, which stands for all of that agent's rows. If `math` is true, what
+    stands between dollar signs in a new name is mathematics.
     """
     highlighted = {row.label for name in highlight for row in _rows_named(rows, name)}
-    renamed = _apply_renames(rows, renames)
+    renamed = _apply_renames(rows, renames, math)
     if agents:
         # A row that is named twice is shown once, at its first place.
         chosen = {row.label: row for name in agents for row in _rows_named(rows, name)}
@@ -55,7 +59,7 @@ def _rows_named(rows: list[Row], name: str) -> list[Row]:
     return found
 
 
-def _apply_renames(rows: list[Row], renames: Sequence[str]) -> dict[str, Row]:
+def _apply_renames(rows: list[Row], renames: Sequence[str], math: bool) -> dict[str, Row]:
     """Return every row, renamed where `renames` says so, under the label that it had before."""
     renamed = {row.label: row for row in rows}
     for rename in renames:
@@ -63,12 +67,13 @@ def _apply_renames(rows: list[Row], renames: Sequence[str]) -> dict[str, Row]:
         if not match:
             raise UserError(f"--rename={rename} is not valid. Write it as in --rename='qam_edit=Ours'.")
         old_name = match[1].strip()
-        new_name = match[2]
+        new_name, formulas = read_formulas(match[2]) if math else (match[2], frozenset())
         for row in _rows_named(rows, old_name):
             if "(" in old_name:
-                renamed[row.label] = _with_label_replaced(renamed[row.label], new_name)
+                new_row = _with_label_replaced(renamed[row.label], new_name)
             else:
-                renamed[row.label] = _with_agent_renamed(row, new_name)
+                new_row = _with_agent_renamed(row, new_name)
+            renamed[row.label] = replace(new_row, formulas=new_row.formulas | formulas)
     return renamed
 
 

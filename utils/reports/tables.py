@@ -12,7 +12,7 @@ from configs.published import ALL, CODE_DIFFERENCES, SCORES
 from envs.simulators.task import TASK_NUMBERS
 from utils.reports.metrics import NORMALIZED_RETURN, SUCCESS, can_be_averaged, caption, has_common_scale
 from utils.reports.results import Result, split_env
-from utils.reports.rows import Row, grouped, same_algorithms, shared_departures
+from utils.reports.rows import Row, formulas_of, grouped, same_algorithms, shared_departures
 from utils.reports.statistics import STATISTICS
 
 
@@ -37,6 +37,7 @@ class Table:
     columns: list[str]
     rows: dict[str, dict[str, Cell]]  # The cells, by the row's label and then by the column's name.
     notes: list[str]
+    formulas: frozenset[str] = frozenset()  # The parts of the rows' labels that are mathematics.
 
 
 def score(run: Result, phase: str) -> float | None:
@@ -149,6 +150,7 @@ def make_table(rows: list[Row], phase: str, by: str, statistic: str = "mean") ->
     if has_overall_column:
         columns = [ALL] if by == ALL else [*columns, ALL]
     table = Table(_title(metrics, phase, statistic), "task" if by == "task" else "domain", columns, rows={}, notes=[])
+    table.formulas = formulas_of(rows)
 
     for row in rows:
         runs = [run for run in row.runs if has_phase(run, phase)]

@@ -1,6 +1,9 @@
+import html
+import io
 import re
 import shutil
 
+import matplotlib
 import numpy as np
 import pytest
 
@@ -135,3 +138,37 @@ def test_the_note_on_generated_data_can_be_left_off_a_figure(name, add_run, draw
     assert "generated data" in drawn(tmp_path / "many", name).get_suptitle()
     assert drawn(tmp_path / "many", name, "--no_generated_note").get_suptitle().startswith("Diverged runs (1)")
     assert "(2) trained on generated data" in printed(tmp_path / "many", "--no_generated_note")
+
+
+@pytest.mark.parametrize("name", ["curves", "bars", "profiles", "improvement"])
+def test_a_new_name_is_mathematics_in_a_figure_only_on_request(name, scores, drawn):
+    def letters_drawn(*argv):
+        """Return the figure as an SVG that holds its letters as text."""
+        figure = drawn(scores, name, "--by=all", r"--rename=qam=Ours ($\tau=3$)", *argv)
+        picture = io.StringIO()
+        with matplotlib.rc_context({"svg.fonttype": "none"}):
+            figure.savefig(picture, format="svg")
+        return html.unescape(re.sub(r"<!--.*?-->", "", picture.getvalue()))
+
+    as_text, as_mathematics = letters_drawn(), letters_drawn("--math")
+    assert r"$\tau=3$" in as_text and "τ" not in as_text
+    assert "τ" in as_mathematics and r"\tau" not in as_mathematics
+
+
+def test_only_a_new_names_formulas_are_mathematics_in_latex(scores, printed, tmp_path):
+    scores.write_text(scores.read_text().replace("fql", "a$b_c$"))
+    renames = [r"--rename=qam=Ours_1 $\tau_{i}^2$ \$5", "--rename=qam_edit=$λx$"]
+    assert r"\$\textbackslash{}tau" in printed(scores, "--format=latex", *renames)
+    table = printed(scores, "--format=latex", "--by=all", "--math", *renames)
+    assert all(f"\n{name} &" in table for name in (r"Ours\_1 $\tau_{i}^2$ \$5", r"$\lambda x$", r"a\$b\_c\$"))
+    if not shutil.which("pdflatex"):
+        pytest.skip("needs pdflatex")
+    document = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{table}\end{{document}}"
+    (tmp_path / "table.tex").write_text(document)
+    run("pdflatex", "-interaction=nonstopmode", "table.tex", cwd=tmp_path)
+
+
+@pytest.mark.parametrize("name", [r"$\tua$", r"$\frac{1$", r"$\tau", "$a&b$", "$5%$", "$$", "$a_b_c$"])
+def test_invalid_mathematics_gets_one_line(name, scores, printed):
+    with pytest.raises(UserError, match=r"^--rename: [^\n]*$"):
+        printed(scores, "--math", f"--rename=qam={name}")
