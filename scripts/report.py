@@ -1,4 +1,4 @@
-"""Makes the paper's tables and figures from run folders, or from a CSV file of agent,env,run,step,success."""
+"""Prints a table of how well your runs scored, and draws figures of them. docs/reports.md explains each option."""
 
 import argparse
 import copy
@@ -31,10 +31,10 @@ from utils.runs.plots import figure_path, save_figure, to_png
 PHASES = ("offline", "online")
 BEST_COLUMNS = ("agent", "domain", "key", "value")
 FIGURES = {
-    "curves": "draw the learning curves",
+    "curves": "draw each agent's score against the training step",
     "bars": "draw each agent's overall score as a bar",
-    "sensitivity": "draw the score against the values of --key",
-    "profiles": "draw the share of runs that score above each threshold",
+    "sensitivity": "draw the score against the values of the setting that --key names",
+    "profiles": "draw, for each score, the share of an agent's runs that did better",
     "improvement": "draw the probability that the first agent, or the first highlighted one, beats each other agent",
 }
 Inches = Annotated[float, Range("column, page, or inches from 2 to 50", lambda inches: 2 <= inches <= 50)]
@@ -52,11 +52,18 @@ def _read_width(text: str) -> float:
 def make_parser() -> Parser:
     parser = Parser("report", description=__doc__)
     parser.add_argument(
-        "paths", type=Path, nargs="+", metavar="PATH", help="a folder with runs below it, or a CSV file of scores"
+        "paths",
+        type=Path,
+        nargs="+",
+        metavar="PATH",
+        help="a folder that has runs anywhere below it, or a CSV file with the columns agent,env,run,step,success",
     )
-    parser.add_argument("--format", choices=list(FORMATS), default="text", help="the table's format (default text)")
+    parser.add_argument("--format", choices=list(FORMATS), default="text", help="how to print the table (default text)")
     parser.add_argument(
-        "--phase", choices=PHASES, default="offline", help="score each run at the end of this phase (default offline)"
+        "--phase",
+        choices=PHASES,
+        default="offline",
+        help="score each run at the end of offline training (the default), or at the end of online fine-tuning",
     )
     parser.add_argument(
         "--score",
@@ -69,36 +76,45 @@ def make_parser() -> Parser:
         "--by",
         choices=("domain", "task", ALL),
         default="domain",
-        help="give a score for each domain (the default), for each task, or only over all tasks",
+        help="give a score for each domain, which is a group of related tasks (the default), for each task, or only "
+        "over all tasks",
     )
     parser.add_argument(
         "--statistic",
         choices=list(STATISTICS),
         default="mean",
-        help="combine runs by their mean (the default), or by their interquartile mean (iqm)",
+        help="combine runs by their mean (the default), or by their interquartile mean (iqm), which drops the best "
+        "and the worst quarter",
     )
     parser.add_argument(
         "--against-paper",
         "--against_paper",
         action="store_true",
-        help="add the published scores, and judge any run that has reached step 50,000 of scene-play task 2",
+        help="add the scores that the QAM paper published; for runs that have reached step 50,000 on task 2 of "
+        "scene-play, also say whether they agree with the authors' runs",
     )
     parser.add_argument(
-        "--best", action="store_true", help="print a tuning sweep's best values, as a CSV file for a sweep's --values"
+        "--best",
+        action="store_true",
+        help="in place of the table, print the settings that scored best for each agent and domain, as a CSV file "
+        "that a sweep takes as --values",
     )
     parser.add_argument(
         "--drop_diverged",
         action="store_true",
-        help="leave diverged runs out, instead of counting them at their last scores",
+        help="leave out runs whose training diverged; by default, each keeps the score of its last evaluation",
     )
     parser.add_argument(
         "--offline_steps",
         type=reader("offline_steps", Steps),
-        help="the step at which the offline phase ends in a CSV file (default 1e6, or its last step if that is less)",
+        help="for a CSV file of scores, the step at which offline training ends (default 1,000,000, or the file's "
+        "last step if that is earlier)",
     )
-    parser.add_argument("--html", type=Path, metavar="FILE", help="also write one page with the tables and curves")
+    parser.add_argument(
+        "--html", type=Path, metavar="FILE", help="also write a web page with the tables and the learning curves"
+    )
 
-    rows = parser.add_argument_group("rows")
+    rows = parser.add_argument_group("choosing and renaming agents")
     rows.add_argument(
         "--agents", type=split_names, default=[], help="show only these agents or rows, in this order, as in qam,fql"
     )
@@ -118,7 +134,7 @@ def make_parser() -> Parser:
         help=r"in figures and LaTeX, set what --rename has between dollar signs, such as $\tau$, as mathematics",
     )
 
-    figures = parser.add_argument_group("figures, as .pdf, .svg or .png")
+    figures = parser.add_argument_group("figures (end each FILE in .pdf, .svg or .png)")
     for name, description in FIGURES.items():
         figures.add_argument(f"--{name}", type=figure_path, metavar="FILE", help=description)
     figures.add_argument(
@@ -139,9 +155,12 @@ def make_parser() -> Parser:
         "--paper-curves",
         type=Path,
         metavar="FILE",
-        help="a CSV file of the authors' curves, whose range of seeds is drawn behind each of your curves",
+        help="a CSV file of the scores of the paper's authors; the range from their lowest seed to their highest is "
+        "drawn behind each of your curves",
     )
-    figures.add_argument("--key", default="", help="the config key on the x axis of --sensitivity")
+    figures.add_argument(
+        "--key", default="", help="the setting to put on the x axis of --sensitivity, such as inv_temp"
+    )
     return parser
 
 
