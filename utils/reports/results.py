@@ -9,6 +9,7 @@ from typing import Any
 
 from configs.earlier import NOT_THE_PAPERS
 from configs.published import OFFLINE_STEPS, ONLINE_ONLY
+from configs.run import IDENTITY
 from envs.host.errors import UserError
 from envs.simulators.physics import REFERENCE, has_other_physics
 from envs.simulators.task import parse_task
@@ -237,6 +238,10 @@ def _read_folder(folder: Path) -> Result:
         settings["env"] = config["env"]
         if config["preset"] == "d4rl":  # This preset's values are not departures, so its name must tell rows apart.
             settings["preset"], paper["preset"] = "d4rl", "paper"
+            # An identity omits some settings at their defaults, but under this preset a default can be a departure.
+            for name, departure in record["departures"].items():
+                if name in IDENTITY and name not in settings:
+                    settings[name], paper[name] = config[name], departure["paper"]
     state = read_status(folder)["state"]
     return Result(
         agent=record["agent"]["name"],

@@ -107,3 +107,17 @@ def test_an_agent_is_one_row_across_ogbench_and_d4rl(add_run, add_minari_run, ta
     add_run("scene-play", 0, 0.5)
     add_minari_run(PLAY, 0, {"success": 0.7}, "rebrac", config={"preset": "d4rl"})
     assert table() == {("rebrac", "scene-play"): 50, ("rebrac", PLAY): 70, ("rebrac", "all"): 60}
+
+
+def test_a_default_that_overrides_the_preset_is_named(add_minari_run, table):
+    add_minari_run(HUMAN, 0, {"return": 1}, config={"preset": "d4rl"})
+    for seed, shift in enumerate((-1, 0)):
+        folder = add_minari_run(PLAY, seed, {"return": shift}, config={"preset": "d4rl", "reward_shift": shift})
+        record = json.loads((folder / "config.json").read_text())
+        if shift:
+            record["identity"]["reward_shift"] = shift
+        else:
+            record["departures"]["reward_shift"] = {"run": 0, "paper": -1}
+        (folder / "config.json").write_text(json.dumps(record))
+    tuned, overridden = "iql (reward_shift=tuned)", "iql (reward_shift=0)"
+    assert table() == {(tuned, HUMAN): 1, (tuned, PLAY): -1, (overridden, PLAY): 0}
