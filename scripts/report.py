@@ -1,4 +1,4 @@
-"""Makes the paper's tables and figures from run folders, or from a CSV file of agent,env,run,step,success."""
+"""Prints a table of how well your runs scored, and draws figures of them. docs/reports.md explains each option."""
 
 import argparse
 import copy
@@ -31,10 +31,10 @@ from utils.runs.plots import figure_path, save_figure, to_png
 PHASES = ("offline", "online")
 BEST_COLUMNS = ("agent", "domain", "key", "value")
 FIGURES = {
-    "curves": "draw the learning curves",
+    "curves": "draw each agent's score against the training step",
     "bars": "draw each agent's overall score as a bar",
-    "sensitivity": "draw the score against the values of --key",
-    "profiles": "draw the share of runs that score above each threshold",
+    "sensitivity": "draw the score against the values of the setting that --key names",
+    "profiles": "draw, for each score, the share of an agent's runs that did better",
     "improvement": "draw the probability that the first agent, or the first highlighted one, beats each other agent",
 }
 Inches = Annotated[float, Range("column, page, or inches from 2 to 50", lambda inches: 2 <= inches <= 50)]
@@ -52,46 +52,69 @@ def _read_width(text: str) -> float:
 def make_parser() -> Parser:
     parser = Parser("report", description=__doc__)
     parser.add_argument(
-        "paths", type=Path, nargs="+", metavar="PATH", help="a folder with runs below it, or a CSV file of scores"
+        "paths",
+        type=Path,
+        nargs="+",
+        metavar="PATH",
+        help="a folder that has runs anywhere below it, or a CSV file with the columns agent,env,run,step,success",
     )
-    parser.add_argument("--format", choices=list(FORMATS), default="text", help="the table's format (default text)")
+    parser.add_argument("--format", choices=list(FORMATS), default="text", help="how to print the table (default text)")
     parser.add_argument(
-        "--phase", choices=PHASES, default="offline", help="score each run at the end of this phase (default offline)"
+        "--phase",
+        choices=PHASES,
+        default="offline",
+        help="score each run at the end of offline training (the default), or at the end of online fine-tuning",
+    )
+    parser.add_argument(
+        "--score",
+        default="",
+        metavar="COLUMN",
+        help="the column of eval.csv that tables and figures show, such as return (by default normalized_return where "
+        "runs have it, or else success, or else return)",
     )
     parser.add_argument(
         "--by",
         choices=("domain", "task", ALL),
         default="domain",
-        help="give a score for each domain (the default), for each task, or only over all tasks",
+        help="give a score for each domain, which is a group of related tasks (the default), for each task, or only "
+        "over all tasks",
     )
     parser.add_argument(
         "--statistic",
         choices=list(STATISTICS),
         default="mean",
-        help="combine runs by their mean (the default), or by their interquartile mean (iqm)",
+        help="combine runs by their mean (the default), or by their interquartile mean (iqm), which drops the best "
+        "and the worst quarter",
     )
     parser.add_argument(
         "--against-paper",
         "--against_paper",
         action="store_true",
-        help="add the published scores, and judge any run that has reached step 50,000 of scene-play task 2",
+        help="add the scores that the QAM paper published; for runs that have reached step 50,000 on task 2 of "
+        "scene-play, also say whether they agree with the authors' runs",
     )
     parser.add_argument(
-        "--best", action="store_true", help="print a tuning sweep's best values, as a CSV file for a sweep's --values"
+        "--best",
+        action="store_true",
+        help="in place of the table, print the settings that scored best for each agent and domain, as a CSV file "
+        "that a sweep takes as --values",
     )
     parser.add_argument(
         "--drop_diverged",
         action="store_true",
-        help="leave diverged runs out, instead of counting them at their last scores",
+        help="leave out runs whose training diverged; by default, each keeps the score of its last evaluation",
     )
     parser.add_argument(
         "--offline_steps",
         type=reader("offline_steps", Steps),
-        help="the step at which the offline phase ends in a CSV file (default 1e6, or its last step if that is less)",
+        help="for a CSV file of scores, the step at which offline training ends (default 1,000,000, or the file's "
+        "last step if that is earlier)",
     )
-    parser.add_argument("--html", type=Path, metavar="FILE", help="also write one page with the tables and curves")
+    parser.add_argument(
+        "--html", type=Path, metavar="FILE", help="also write a web page with the tables and the learning curves"
+    )
 
-    rows = parser.add_argument_group("rows")
+    rows = parser.add_argument_group("choosing and renaming agents")
     rows.add_argument(
         "--agents", type=split_names, default=[], help="show only these agents or rows, in this order, as in qam,fql"
     )
@@ -105,8 +128,13 @@ def make_parser() -> Parser:
         metavar="OLD=NEW",
         help="show an agent or a row under another name; repeat the flag to rename more",
     )
+    rows.add_argument(
+        "--math",
+        action="store_true",
+        help=r"in figures and LaTeX, set what --rename has between dollar signs, such as $\tau$, as mathematics",
+    )
 
-    figures = parser.add_argument_group("figures, as .pdf, .svg or .png")
+    figures = parser.add_argument_group("figures (end each FILE in .pdf, .svg or .png)")
     for name, description in FIGURES.items():
         figures.add_argument(f"--{name}", type=figure_path, metavar="FILE", help=description)
     figures.add_argument(
@@ -114,22 +142,32 @@ def make_parser() -> Parser:
         type=_read_width,
         help=f"each figure's width: column ({COLUMN} inches), page ({PAGE} inches), or a number of inches",
     )
+    figures.add_argument(
+        "--no_generated_note",
+        "--no-generated-note",
+        dest="note_generated",
+        action="store_false",
+        help="leave the note about generated data off the figures; the terminal still says it",
+    )
     figures.add_argument("--column", help="a column of train.csv or eval.csv for --curves to draw instead of the score")
     figures.add_argument(
         "--paper_curves",
         "--paper-curves",
         type=Path,
         metavar="FILE",
-        help="a CSV file of the authors' curves, whose range of seeds is drawn behind each of your curves",
+        help="a CSV file of the scores of the paper's authors; the range from their lowest seed to their highest is "
+        "drawn behind each of your curves",
     )
-    figures.add_argument("--key", default="", help="the config key on the x axis of --sensitivity")
+    figures.add_argument(
+        "--key", default="", help="the setting to put on the x axis of --sensitivity, such as inv_temp"
+    )
     return parser
 
 
 def rows_of(results: list[Result], phase: str, options: argparse.Namespace | None) -> list[Row]:
     """Return the runs grouped into rows, after any --agents, --highlight and --rename in `options`."""
     rows = make_rows(results, phase)
-    return select(rows, options.agents, options.highlight, options.rename) if options else rows
+    return select(rows, options.agents, options.highlight, options.rename, options.math) if options else rows
 
 
 def table_of(
@@ -164,7 +202,8 @@ def write_page(results: list[Result], options: argparse.Namespace, notes: list[s
                 tables.append(table)
     if options.against_paper and runs_at_first_point(results):
         tables.append(first_point_table(rows_of(results, "offline", options)))
-    curves = to_png(plot_curves(rows_of(results, "online", options), options.by, authors=_authors(options)), dpi=200)
+    rows = rows_of(results, "online", options)
+    curves = to_png(plot_curves(rows, options.by, None, _authors(options), options.note_generated), dpi=200)
     page_notes = list(notes)  # The notes on best values belong on the page, and not in the caller's list.
     best = [BEST_COLUMNS, *best_values(results, options.phase, page_notes)]
     write_text(options.html, as_page(tables, curves, best, page_notes))
@@ -176,10 +215,13 @@ def write_figures(results: list[Result], options: argparse.Namespace, notes: lis
         rows = rows_of(results, "online", options)
         if options.column:
             rows = with_column(rows, options.column)
-        save_figure(plot_curves(rows, options.by, options.width, _authors(options)), options.curves)
+        save_figure(
+            plot_curves(rows, options.by, options.width, _authors(options), options.note_generated), options.curves
+        )
     if not any(getattr(options, name) for name in FIGURES if name != "curves"):
         return
-    comparison = Comparison(rows_of(results, options.phase, options), options.phase, options.statistic, options.width)
+    rows = rows_of(results, options.phase, options)
+    comparison = Comparison(rows, options.phase, options.statistic, options.width, options.note_generated)
     if options.bars:
         save_figure(comparison.bars(keep_order=bool(options.agents)), options.bars)
     if options.sensitivity:
@@ -188,7 +230,7 @@ def write_figures(results: list[Result], options: argparse.Namespace, notes: lis
         save_figure(comparison.profiles(), options.profiles)
     if options.improvement:
         preferred = options.highlight or options.agents
-        first_row = select(make_rows(results, options.phase), preferred, highlight=[], renames=options.rename)[0]
+        first_row = select(make_rows(results, options.phase), preferred, [], options.rename, options.math)[0]
         save_figure(comparison.improvement(first_row.label, notes), options.improvement)
 
 
@@ -196,12 +238,22 @@ def check(options: argparse.Namespace) -> None:
     """Raise UserError if the options contradict each other, or if one lacks another that it needs."""
     if options.paper_curves and (options.column or not (options.curves or options.html)):
         raise UserError("--paper_curves draws behind curves of the score. Give --curves or --html, and no --column.")
+    if options.score not in ("", "success") and (options.against_paper or options.paper_curves):
+        raise UserError("The paper's scores are success rates. Drop --score to compare with them.")
     if options.best and options.statistic != "mean":
         raise UserError("--best chooses by the mean, as the paper does. Drop --statistic.")
     if bool(options.key) != bool(options.sensitivity):
         raise UserError("--sensitivity=FILE and --key need each other. Give both, or neither.")
     if options.column and not options.curves:
         raise UserError("--column only changes what --curves draws. Add --curves=FILE, or drop --column.")
+
+
+def _generated_data_notes(results: list[Result], options: argparse.Namespace) -> list[str]:
+    """Return the note that --no_generated_note takes off the figures. A renamed row may not show it either."""
+    count = sum(run.has_generated_data for row in rows_of(results, options.phase, options) for run in row.runs)
+    if not count:
+        return []
+    return [f"The figures don't say that some runs ({count}) trained on generated data, so say it in your caption."]
 
 
 def _print_best_values(results: list[Result], options: argparse.Namespace, notes: list[str]) -> None:
@@ -252,11 +304,13 @@ def main(argv: Sequence[str]) -> None:
     options = make_parser().parse(argv)
     check(options)
     notes: list[str] = []
-    results = read_results(options.paths, options.offline_steps, notes)
+    results = read_results(options.paths, options.offline_steps, notes, options.score)
     if not options.drop_diverged:
         results = with_diverged_counted(results)
     if options.against_paper:
         _require_published_scores(results, options)
+    if not options.note_generated:
+        notes += _generated_data_notes(results, options)
     if options.html:
         write_page(results, options, notes)
     write_figures(results, options, notes)

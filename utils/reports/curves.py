@@ -9,9 +9,11 @@ import numpy as np
 from configs.published import ALL
 from envs.host.errors import UserError, suggest
 from utils.reports.figures import add_caveats, add_legend, draw_band, label_axes, line_style, panels_of, printed_figure
+from utils.reports.metrics import axis_name
 from utils.reports.results import Result
 from utils.reports.rows import Row, grouped
 from utils.reports.statistics import estimate
+from utils.reports.style import agent_title
 from utils.runs.plots import count_in_thousands
 from utils.storage.csv_logs import read_rows
 
@@ -22,10 +24,13 @@ BAND_RESAMPLES = 1000  # A picture needs fewer bootstrap resamples than a table 
 _AUTHORS = "the authors' seeds, least to most"
 
 
-def plot_curves(rows: list[Row], by: str, width: float | None = None, authors: Sequence[Result] = ()) -> "Figure":
+def plot_curves(
+    rows: list[Row], by: str, width: float | None = None, authors: Sequence[Result] = (), note_generated: bool = True
+) -> "Figure":
     """Return a figure of each row's mean score against the step. `by` is "domain", "task" or "all".
 
     `authors` are published runs. The range of their seeds is drawn behind each curve of the same agent and tasks.
+    If `note_generated` is false, the figure doesn't say that runs trained on generated data.
     """
     all_runs = [run for row in rows for run in row.runs]
     panels = panels_of(all_runs, by)
@@ -33,12 +38,15 @@ def plot_curves(rows: list[Row], by: str, width: float | None = None, authors: S
     online_starts = {run.ends["offline"] for run in all_runs if 0 < run.ends["offline"] < run.ends["online"]}
     handles = {}
     shading = {}
+    partial_rows = {}
     for axis, (name, envs) in zip(axes, panels.items(), strict=True):
         for row in rows:
-            runs = [run for run in row.runs if run.env in envs]
-            lacks_tasks = {run.env for run in runs} != envs
+            runs = [run for run in row.runs if run.task in envs and not run.lacks_metric]
+            lacks_tasks = {run.task for run in runs} != envs
             if not runs or (name == ALL and lacks_tasks):
                 continue
+            if lacks_tasks:
+                partial_rows[row.label] = agent_title(row.label)
             # An agent with no offline phase is drawn from where the others' online phase starts.
             shift = min(online_starts) if len(online_starts) == 1 and not runs[0].ends["offline"] else 0
             handles[row.label] = _draw_curve(axis, row, runs, shift, line_style(row, rows))
@@ -48,16 +56,21 @@ def plot_curves(rows: list[Row], by: str, width: float | None = None, authors: S
         axis.margins(x=0.02)
         for step in online_starts:
             shading["offline phase"] = axis.axvspan(0, step, color="black", alpha=0.05, linewidth=0, zorder=0)
-        if all(run.metric == "success" for run in all_runs if run.env in envs):
+        if all(run.metric == "success" for run in all_runs if run.task in envs):
             axis.set(ylim=(-0.02, 1.02), yticks=(0, 0.5, 1))
         count_in_thousands(axis, 4)
     if authors and _AUTHORS not in shading:
         raise UserError("--paper_curves has no score for these agents, tasks and steps. Check the file, or drop it.")
-    metrics = dict.fromkeys(run.metric for run in all_runs)
+    metrics = dict.fromkeys(axis_name(run.metric) for run in all_runs)
     label_axes(axes, "step", " or ".join(metrics))
     handles_in_row_order = {row.label: handles[row.label] for row in rows if row.label in handles}
-    add_legend(figure, handles_in_row_order | shading)
-    add_caveats(figure, all_runs)
+    add_legend(figure, handles_in_row_order | shading, rows)
+    notes = []
+    if partial_rows:
+        notes.append(f"Some tasks are missing from the curves of: {', '.join(partial_rows.values())}")
+    if lacking := sum(run.lacks_metric for run in all_runs):
+        notes.append(f"Runs that don't log this score ({lacking}) are left out")
+    add_caveats(figure, all_runs, "\n".join(notes), note_generated, rows)
     return figure
 
 
@@ -66,10 +79,10 @@ def published_range(runs: list[Result], authors: Sequence[Result]) -> dict[int, 
 
     A seed's score is its mean over the tasks of `runs`. The result is empty if the authors lack any of those tasks.
     """
-    envs = {run.env for run in runs}
-    matching = [run for run in authors if run.tuned_as == runs[0].tuned_as and run.env in envs]
-    seeds = [seed for seed in grouped(matching, lambda run: run.seed).values() if {run.env for run in seed} == envs]
-    if not seeds:
+    envs = {run.task for run in runs}
+    matching = [run for run in authors if run.tuned_as == runs[0].tuned_as and run.task in envs]
+    seeds = [seed for seed in grouped(matching, lambda run: run.seed).values() if {run.task for run in seed} == envs]
+    if not seeds or runs[0].metric != "success":
         return {}
     last_step = max(step for run in runs for step in (0, *run.scores))
     offline_ends = {runs[0].ends["offline"], seeds[0][0].ends["offline"]}
@@ -140,7 +153,7 @@ def _draw_curve(axis: Any, row: Row, runs: list[Result], shift: int, style: dict
     """
     steps = sorted({step for run in runs for step in run.scores})
     shared_steps = [step for step in steps if all(step in run.scores for run in runs)]
-    runs_by_task = list(grouped(runs, lambda run: run.env).values())
+    runs_by_task = list(grouped(runs, lambda run: run.task).values())
     scores = [_scores_at(task_runs, shared_steps) for task_runs in runs_by_task]
     mean, low, high = estimate(scores, BAND_RESAMPLES)
     shifted_steps = np.add(shared_steps, shift)

@@ -1,11 +1,14 @@
 """The parts that a report's figures share: sizes for a printed page, panels, line styles, the legend and notes."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from configs.published import ALL
+from utils.reports.formulas import escape_around
+from utils.reports.metrics import can_be_averaged
 from utils.reports.results import Result
-from utils.reports.rows import Row, grouped
+from utils.reports.rows import Row, formulas_of, grouped
 from utils.reports.style import agent_title, domain_title
 from utils.reports.tables import domain_or_task, in_paper_order
 from utils.runs.plots import new_figure, plain
@@ -20,17 +23,22 @@ CHARACTERS_AN_INCH = 17  # About how many characters of that size fit in an inch
 _LEAST_PANEL_WIDTH = 1.3  # In inches.
 
 
-def panels_of(runs: list[Result], by: str) -> dict[str, set[str]]:
-    """Return the name of each panel of a figure, with the environments that it covers.
+def figure_text(text: str, rows: Sequence[Row]) -> str:
+    """Return the text as Matplotlib takes it, with nothing as mathematics but the formulas in the rows' labels."""
+    return escape_around(text, formulas_of(rows), plain)
 
-    There is a panel for each domain, or for each task if `by` is "task". If there are several and every score is a
-    success rate, one more panel covers all tasks. With `by` set to "all", that panel replaces the others.
+
+def panels_of(runs: list[Result], by: str) -> dict[str, set[str]]:
+    """Return the name of each panel of a figure, with the tasks that it covers.
+
+    There is a panel for each domain, or for each task if `by` is "task". If there are several and their scores can
+    be averaged, one more panel covers all tasks. With `by` set to "all", that panel replaces the others.
     """
-    ordered = sorted(runs, key=lambda run: (in_paper_order(run.domain), run.env))
+    ordered = sorted(runs, key=lambda run: (in_paper_order(run.domain), run.task))
     panels = grouped(ordered, lambda run: domain_or_task(run, by))
-    if len(panels) > 1 and all(run.metric == "success" for run in runs):
+    if len(panels) > 1 and can_be_averaged({run.metric for run in runs}):
         panels = {ALL: runs} if by == ALL else panels | {ALL: runs}
-    return {name: {run.env for run in panel_runs} for name, panel_runs in panels.items()}
+    return {name: {run.task for run in panel_runs} for name, panel_runs in panels.items()}
 
 
 def printed_figure(titles: list[str], width: float | None, height: float = 0, most: int = 4) -> tuple["Figure", Any]:
@@ -56,13 +64,13 @@ def printed_figure(titles: list[str], width: float | None, height: float = 0, mo
     return figure, axes[: len(titles)]
 
 
-def label_axes(axes: Any, x: str, y: str) -> None:
+def label_axes(axes: Any, x: str, y: str, rows: Sequence[Row] = ()) -> None:
     """Put the label `x` under the lowest panel of each column, and `y` beside the panels at the left edge."""
     columns = axes[0].get_gridspec().ncols
     for index, axis in enumerate(axes):
         is_lowest = index >= len(axes) - columns
         is_leftmost = index % columns == 0
-        axis.set_xlabel(plain(x) if is_lowest else "", size=POINTS, labelpad=2)
+        axis.set_xlabel(figure_text(x, rows) if is_lowest else "", size=POINTS, labelpad=2)
         axis.set_ylabel(plain(y) if is_leftmost else "", size=POINTS, labelpad=2)
 
 
@@ -82,9 +90,9 @@ def draw_band(axis: Any, row: Row, x: Any, low: Any, high: Any) -> None:
         axis.fill_between(x, low, high, color=row.line.colour, alpha=0.15, linewidth=0)
 
 
-def add_legend(figure: "Figure", handles: dict[str, Any]) -> None:
+def add_legend(figure: "Figure", handles: dict[str, Any], rows: Sequence[Row] = ()) -> None:
     """Add a legend below the panels, and make the figure taller to hold it. `handles` has what each label drew."""
-    titles = [plain(agent_title(label)) for label in handles]
+    titles = [figure_text(agent_title(label), rows) for label in handles]
     figure_characters = int(figure.get_figwidth() * CHARACTERS_AN_INCH)
     entry_characters = max(map(len, titles)) + 8  # An entry also holds a sample of its line, and a gap.
     entries_per_line = max(1, figure_characters // entry_characters)
@@ -94,10 +102,15 @@ def add_legend(figure: "Figure", handles: dict[str, Any]) -> None:
     figure.legend(handles.values(), titles, loc="outside lower center", columnspacing=1.2, **options)
 
 
-def add_caveats(figure: "Figure", runs: list[Result], more: str = "") -> None:
-    """Note above the panels if the runs are not on the paper's benchmark, or if any diverged. `more` is added last."""
+def add_caveats(
+    figure: "Figure", runs: list[Result], more: str = "", note_generated: bool = True, rows: Sequence[Row] = ()
+) -> None:
+    """Note above the panels if the runs are not on the paper's benchmark, or if any diverged. `more` is added last.
+
+    If `note_generated` is false, generated data goes unmentioned. `rows` are the rows that `more` may name.
+    """
     differences = []
-    if any(str(run.settings.get("dataset")).startswith("generated") for run in runs):
+    if note_generated and any(run.has_generated_data for run in runs):
         differences.append("generated data")
     versions = {run.settings["mujoco"] for run in runs if "mujoco" in run.settings}
     differences += [f"the physics of MuJoCo {version}" for version in sorted(versions)]
@@ -112,4 +125,4 @@ def add_caveats(figure: "Figure", runs: list[Result], more: str = "") -> None:
         caveats.append(more)
     if caveats:
         figure.set_figheight(figure.get_figheight() + 0.13 * len(caveats))
-        figure.suptitle(plain("\n".join(caveats)), size=POINTS - 0.5, color="0.4", wrap=True)
+        figure.suptitle(figure_text("\n".join(caveats), rows), size=POINTS - 0.5, color="0.4", wrap=True)

@@ -1,6 +1,7 @@
 """Writes a table as terminal text, Markdown, LaTeX, CSV or HTML.
 
-Each format escapes names, so that a name is shown as it is and never read as markup or as a formula.
+Each format escapes names, so that a name is shown as it is and never read as markup or as a formula. The one
+exception is a table's `formulas`, which LaTeX gets as mathematics.
 """
 
 import base64
@@ -14,22 +15,29 @@ from collections.abc import Callable, Iterable, Sequence
 
 from envs.host.text_files import as_text
 from envs.host.values import show_score
+from utils.reports.formulas import escape_around
+from utils.reports.metrics import SUCCESS
 from utils.reports.style import agent_title, domain_title
 from utils.reports.tables import Cell, Table
 
 
 def _cell_texts(cell: Cell | None) -> tuple[str, str]:
-    """Return a cell's mean and its interval as text. The mean has a star if any runs are left out or diverged."""
+    """Return a cell's mean and its interval as text.
+
+    The mean has a star if any runs are left out or diverged. If whole tasks are left out, the interval says so.
+    """
     if cell is None:
         return "", ""
 
     def as_number(value: float) -> str:
-        return show_score(value) if cell.is_return else f"{value:.0f}"
+        return show_score(value) if cell.is_return else f"{round(value, 0) + 0.0:.0f}"  # Adding 0 turns -0 into 0.
 
     mean = "n/a" if math.isnan(cell.mean) else as_number(cell.mean)
     if not cell.complete:
         mean += "*"
     interval = "" if math.isnan(cell.low) else f"[{as_number(cell.low)}, {as_number(cell.high)}]"
+    if cell.partial:
+        interval = f"{interval} ({cell.partial})".lstrip()
     return mean, interval
 
 
@@ -39,14 +47,16 @@ def _is_transposed(table: Table) -> bool:
 
 
 def _is_best(table: Table, label: str, column: str) -> bool:
-    """Return whether a row has the highest of two or more scores in a column. Published scores don't compete.
+    """Return whether a row has the highest of two or more scores in a column.
 
+    Published scores don't compete. Nor does a score that lacks a task, since that task may be the hardest.
     Scores are compared as they are printed, so that numbers which look equal are treated alike.
     """
     printed = {}
     for row_label, cells in table.rows.items():
-        if column in cells and "(published)" not in row_label and not math.isnan(cells[column].mean):
-            mean, _ = _cell_texts(cells[column])
+        cell = cells.get(column)
+        if cell and not cell.partial and "(published)" not in row_label and not math.isnan(cell.mean):
+            mean, _ = _cell_texts(cell)
             printed[row_label] = float(mean.rstrip("*"))
     return len(printed) > 1 and printed.get(label) == max(printed.values())
 
@@ -106,7 +116,7 @@ def as_markdown(table: Table) -> str:
     header, *lines = _grid(table, escape, lambda mean, interval: f"{escape(mean)} {interval}")
     rule = ["---"] * len(header)
     body = "\n".join(f"| {' | '.join(line)} |" for line in [header, rule, *lines])
-    return "\n\n".join([table.title, body, *map(escape, table.notes)])
+    return "\n\n".join([escape(table.title), body, *map(escape, table.notes)])
 
 
 _LATEX_ESCAPES = {
@@ -133,6 +143,11 @@ def _escape_latex(text: str) -> str:
     return re.sub("[α-ω]", _greek_letter_in_latex, escaped)
 
 
+def _formula_in_latex(formula: str) -> str:
+    """Return a formula with its Greek letters as commands, since LaTeX doesn't read them as Matplotlib does."""
+    return re.sub("[α-ω]", lambda letter: _greek_letter_in_latex(letter).strip("$") + " ", _one_line(formula))
+
+
 def as_latex(table: Table) -> str:
     """Return the table as a LaTeX tabular, with the paper's names for agents and each column's best score in bold.
 
@@ -152,11 +167,15 @@ def as_latex(table: Table) -> str:
     def heading(name: str) -> str:
         title = _escape_latex(domain_title(name))
         if has_narrow_cells and not is_transposed:
-            on_two_lines = title.replace("-", r"\\", 1)
+            group, slash, name = title.rpartition("/")  # A Minari id, such as D4RL/pen/human-v2, breaks at a slash.
+            on_two_lines = rf"{group}/\\{name}" if slash else title.replace("-", r"\\", 1)
             return rf"{{\tiny\shortstack{{{on_two_lines}}}}}"
         return title
 
-    grid = _grid(table, lambda label: _escape_latex(agent_title(label)), join, heading, bold=r"\textbf{{{}}}".format)
+    def row_title(label: str) -> str:
+        return escape_around(agent_title(label), table.formulas, _escape_latex, _formula_in_latex)
+
+    grid = _grid(table, row_title, join, heading, bold=r"\textbf{{{}}}".format)
     header, *lines = (" & ".join(line) + r" \\" for line in grid)
     comments = [f"% {_one_line(text)}" for text in (f"{table.title}. It needs the booktabs package.", *table.notes)]
     column_format = "@{ }c" if has_narrow_cells else "c"
@@ -180,15 +199,26 @@ def _csv_number(value: float, is_return: bool) -> str:
 
 
 def as_csv(table: Table, *more_tables: Table) -> str:
-    """Return the tables as CSV text, with one header and then a line for each cell. Titles and notes are left out."""
-    lines = [["agent", table.by, "success", "low", "high"]]
-    for each in (table, *more_tables):
-        for label, cells in each.rows.items():
-            for column in each.columns:
-                if column in cells:
-                    cell = cells[column]
-                    numbers = [_csv_number(value, cell.is_return) for value in (cell.mean, cell.low, cell.high)]
-                    lines.append([as_text(label), as_text(column), *numbers])
+    """Return the tables as CSV text, with one header and then a line for each cell. Titles and notes are left out.
+
+    The column of scores is named after what it holds. If that differs between lines, a last column says it for each.
+    """
+    entries = [
+        (label, column, cells[column])
+        for each in (table, *more_tables)
+        for label, cells in each.rows.items()
+        for column in each.columns
+        if column in cells
+    ]
+    metrics = {cell.metric for _, _, cell in entries} or {SUCCESS}
+    is_mixed = len(metrics) > 1
+    if is_mixed:
+        lines = [["agent", table.by, "score", "low", "high", "metric"]]
+    else:
+        lines = [["agent", table.by, as_text(metrics.pop()), "low", "high"]]
+    for label, column, cell in entries:
+        numbers = [_csv_number(value, cell.is_return) for value in (cell.mean, cell.low, cell.high)]
+        lines.append([as_text(label), as_text(column), *numbers, *([cell.metric] if is_mixed else [])])
     return csv_text(lines)
 
 
@@ -234,7 +264,7 @@ def as_page(tables: list[Table], curves: bytes, best: Sequence[Sequence[str]], n
         if table.by == "task" and len(table.columns) > 1:
             parts.append(f"<details><summary>By task</summary>{grid}</details>")
         else:
-            parts.append(f"<h2>{table.title}</h2>{grid}")
+            parts.append(f"<h2>{html.escape(table.title)}</h2>{grid}")
     picture = f"data:image/png;base64,{base64.b64encode(curves).decode()}"
     parts.append(f'<h2>Learning curves</h2><img alt="Learning curves" src="{picture}">')
     if len(best) > 1:

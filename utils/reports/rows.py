@@ -13,11 +13,14 @@ from typing import Any, TypeVar
 from configs.run import SETTINGS
 from configs.tuned import PAPER_AGENTS
 from envs.host.values import show
+from utils.reports.minari_datasets import FROM_DATASET
 from utils.reports.results import Result
 from utils.reports.row_names import RowSetting, make_label, parse_name, ratio_setting, value_setting
 from utils.reports.style import COLOURS, LineStyle, lines_of
 from utils.settings.equivalent_agents import EquivalentAgents
+from utils.settings.identity import digest
 
+_LONGEST_VALUE = 50  # In characters.
 T = TypeVar("T")
 # A naming takes a run and a setting's name. It returns what the run's row shows of that setting, or None for nothing.
 Naming = Callable[[Result, str], RowSetting | None]
@@ -33,10 +36,15 @@ class Row:
     faded: bool = False  # Whether figures draw it faintly, because other rows are highlighted.
     agent: str = ""  # The agent's name, without any settings.
     settings: tuple[RowSetting, ...] = ()  # The settings that distinguish this row from others.
+    formulas: frozenset[str] = frozenset()  # The parts of the label that are mathematics, with their dollar signs.
 
     def __post_init__(self) -> None:
         if not self.agent and not self.settings:  # The caller gave only a label, of its own making.
             self.agent, self.settings = parse_name(self.label)
+
+
+def formulas_of(rows: Iterable[Row]) -> frozenset[str]:
+    return frozenset(formula for row in rows for formula in row.formulas)
 
 
 def grouped(items: Iterable[T], key: Callable[[T], Any]) -> dict[Any, list[T]]:
@@ -81,7 +89,10 @@ def _by_value(run: Result, name: str) -> RowSetting | None:
     """Name a setting by its value, if the run has that setting."""
     if name not in run.settings:
         return None
-    return value_setting(name.removeprefix("agent."), show(run.settings[name]))
+    text = show(run.settings[name])
+    if run.dataset_id and name in FROM_DATASET and len(text) > _LONGEST_VALUE:
+        text = digest({name: text})[:6]  # A label has no room for the map of a maze.
+    return value_setting(name.removeprefix("agent."), text)
 
 
 def _by_departure(run: Result, name: str) -> RowSetting | None:
@@ -149,6 +160,8 @@ def _setting_of_row(row_runs: list[Result], agent_runs: list[Result], name: str,
         return ratio_setting(key, "1")
     default = SETTINGS[name].default if name in SETTINGS else ""
     values = {show(run.settings.get(name, default)) for run in row_runs}
+    if len(values) > 1 and name in FROM_DATASET and row_runs[0].dataset_id:
+        return None  # Each dataset has its own value, which nobody tuned.
     value = values.pop() if len(values) == 1 else "tuned"
     return value_setting(key, value) if value else None
 

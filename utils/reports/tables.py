@@ -10,19 +10,22 @@ from configs.domains import PAPER_DOMAINS, is_in_paper
 from configs.earlier import NOT_THE_PAPERS
 from configs.published import ALL, CODE_DIFFERENCES, SCORES
 from envs.simulators.task import TASK_NUMBERS
+from utils.reports.metrics import NORMALIZED_RETURN, SUCCESS, can_be_averaged, caption, has_common_scale
 from utils.reports.results import Result, split_env
-from utils.reports.rows import Row, grouped, same_algorithms, shared_departures
+from utils.reports.rows import Row, formulas_of, grouped, same_algorithms, shared_departures
 from utils.reports.statistics import STATISTICS
 
 
 class Cell(NamedTuple):
     """One score in a table, with the bounds of its 95% interval."""
 
-    mean: float  # The success rate in percent, or the return. It is NaN if no run has a score.
+    mean: float  # The score, with a success rate in percent. It is NaN if no run has a score.
     low: float
     high: float
     complete: bool = True  # False if any run is missing, has no score, or is counted although it diverged.
-    is_return: bool = False
+    is_return: bool = False  # Whether the score is in the task's own units, and not on a scale from 0 to 100.
+    partial: str = ""  # If the score lacks some of its column's tasks, how many it has, as in "4 of 5 tasks".
+    metric: str = SUCCESS  # The column of eval.csv that the score comes from.
 
 
 @dataclass
@@ -34,6 +37,7 @@ class Table:
     columns: list[str]
     rows: dict[str, dict[str, Cell]]  # The cells, by the row's label and then by the column's name.
     notes: list[str]
+    formulas: frozenset[str] = frozenset()  # The parts of the rows' labels that are mathematics.
 
 
 def score(run: Result, phase: str) -> float | None:
@@ -59,17 +63,19 @@ def in_paper_order(domain: str) -> tuple[int, str]:
 
 def domain_or_task(run: Result, by: str) -> str:
     """Return the short name of the run's task if `by` is "task", and its domain otherwise."""
+    if run.dataset_id:
+        return run.dataset_id
     domain, task = split_env(run.env)
     return task if by == "task" else domain
 
 
 def scores_by_task(runs: list[Result], phase: str) -> dict[str, np.ndarray]:
-    """Return each environment's scores at the end of a phase, sorted. Runs with no such score are left out."""
+    """Return each task's scores at the end of a phase, sorted. Runs with no such score are left out."""
     scored_runs = [run for run in runs if has_phase(run, phase) and score(run, phase) is not None]
-    runs_by_env = grouped(scored_runs, lambda run: run.env)
+    runs_by_task = grouped(scored_runs, lambda run: run.task)
     scores = {}
-    for env in sorted(runs_by_env):
-        scores[env] = np.sort(np.array([score(run, phase) for run in runs_by_env[env]]))
+    for env in sorted(runs_by_task):
+        scores[env] = np.sort(np.array([score(run, phase) for run in runs_by_task[env]]))
     return scores
 
 
@@ -77,13 +83,21 @@ def describe_gaps(runs: list[Result], envs: set[str], seeds: set[str], phase: st
     """Return phrases such as "2 unfinished" for the pairs of `envs` and `seeds` on which `runs` have no score."""
     unscored = Counter(run.state for run in runs if score(run, phase) is None)
     gaps = [f"{count} {state}" for state, count in unscored.items()]
-    expected = {(env, seed) for env in envs for seed in seeds}
-    missing = expected - {(run.env, run.seed) for run in runs}
+    # A task with no run at all is named as a whole, since a list of its seeds would hide that the task is absent.
+    expected = {(env, seed) for env in envs & {run.task for run in runs} for seed in seeds}
+    missing = expected - {(run.task, run.seed) for run in runs}
     if missing:
         # Seeds are text, so they are padded with zeros to sort as numbers do.
         missing_seeds = sorted({seed for _, seed in missing}, key=lambda seed: seed.zfill(12))
         gaps.append(f"{len(missing)} missing (seeds {', '.join(missing_seeds)})")
+    unscored_tasks = envs - scores_by_task(runs, phase).keys()
+    if unscored_tasks and len(envs) > 1:
+        gaps.append(f"no score on {_task_names(unscored_tasks)}")
     return gaps
+
+
+def _task_names(tasks: set[str]) -> str:
+    return ", ".join(sorted(split_env(task)[1] for task in tasks))
 
 
 def count_diverged(runs: list[Result], phase: str) -> int:
@@ -92,7 +106,8 @@ def count_diverged(runs: list[Result], phase: str) -> int:
 
 
 def diverged_note(subject: str, count: int, metric: str) -> str:
-    fallback = "0" if metric == "success" else "the lowest return on its task"
+    fallbacks = {SUCCESS: "0", NORMALIZED_RETURN: "0 or the lowest score on its task, whichever is less"}
+    fallback = fallbacks.get(metric, f"the lowest {metric} on its task")
     return (
         f"{subject} counts {count} diverged, each at its last evaluation's score, or with none at {fallback} "
         "(--drop_diverged leaves them out)."
@@ -101,46 +116,41 @@ def diverged_note(subject: str, count: int, metric: str) -> str:
 
 def make_cell(runs: list[Result], phase: str, complete: bool, statistic: str = "mean") -> Cell:
     scores = scores_by_task(runs, phase)
+    metric = runs[0].metric
     if not scores:
-        return Cell(np.nan, np.nan, np.nan, complete=False)
+        return Cell(np.nan, np.nan, np.nan, complete=False, metric=metric)
     mean, low, high = STATISTICS[statistic](list(scores.values()))
-    return Cell(float(mean), float(low), float(high), complete, is_return=runs[0].metric != "success")
+    return Cell(float(mean), float(low), float(high), complete, is_return=not has_common_scale(metric), metric=metric)
 
 
 def _title(metrics: set[str], phase: str, statistic: str) -> str:
-    if metrics == {"return"}:
-        score_name = "Return"
-    elif len(metrics) > 1:
-        score_name = "Success in percent (return where there is none)"
-    else:
-        score_name = "Success in percent"
     training = "offline training" if phase == "offline" else "fine-tuning"
     method = ", as the interquartile mean" if statistic == "iqm" else ""
-    return f"{score_name} at the end of {training}{method}, with 95% intervals"
+    return f"{caption(metrics)} at the end of {training}{method}, with 95% intervals"
 
 
 def make_table(rows: list[Row], phase: str, by: str, statistic: str = "mean") -> Table:
     """Return the table of the rows' scores at the end of a phase, with a column for each domain or task.
 
-    If there are several columns and every score is a success rate, a last column has the overall score of each row
+    If there are several columns and their scores can be averaged, a last column has the overall score of each row
     that has a score on every task. With `by` set to "all", that column replaces the others.
     """
     all_runs = [run for row in rows for run in row.runs if has_phase(run, phase)]
-    all_envs = {run.env for run in all_runs}
+    all_tasks = {run.task for run in all_runs}
     all_seeds = {run.seed for run in all_runs}
     metrics = {run.metric for run in all_runs}
     runs_by_column = grouped(all_runs, lambda run: domain_or_task(run, by))
-    envs_by_column = {column: {run.env for run in runs} for column, runs in runs_by_column.items()}
+    tasks_by_column = {column: {run.task for run in runs} for column, runs in runs_by_column.items()}
 
     def column_order(column: str) -> tuple[tuple[int, str], str]:
-        domain, _ = split_env(min(envs_by_column[column]))
-        return in_paper_order(domain), column
+        return in_paper_order(runs_by_column[column][0].domain), column
 
-    columns = sorted(envs_by_column, key=column_order)
-    has_overall_column = len(columns) > 1 and metrics == {"success"}
+    columns = sorted(tasks_by_column, key=column_order)
+    has_overall_column = len(columns) > 1 and can_be_averaged(metrics)
     if has_overall_column:
         columns = [ALL] if by == ALL else [*columns, ALL]
     table = Table(_title(metrics, phase, statistic), "task" if by == "task" else "domain", columns, rows={}, notes=[])
+    table.formulas = formulas_of(rows)
 
     for row in rows:
         runs = [run for run in row.runs if has_phase(run, phase)]
@@ -149,19 +159,30 @@ def make_table(rows: list[Row], phase: str, by: str, statistic: str = "mean") ->
             continue
         cells = {}
         for column, cell_runs in grouped(runs, lambda run: domain_or_task(run, by)).items():
-            gaps = describe_gaps(cell_runs, envs_by_column[column], all_seeds, phase)
+            gaps = describe_gaps(cell_runs, tasks_by_column[column], all_seeds, phase)
             diverged = count_diverged(cell_runs, phase)
             cells[column] = make_cell(cell_runs, phase, not gaps and not diverged, statistic)
+            scored_count, task_count = len(scores_by_task(cell_runs, phase)), len(tasks_by_column[column])
+            if 0 < scored_count < task_count:
+                cells[column] = cells[column]._replace(partial=f"{scored_count} of {task_count} tasks")
             if diverged:
                 table.notes.append(diverged_note(f"* {row.label} on {column}", diverged, cell_runs[0].metric))
             if gaps:
                 table.notes.append(f"* {row.label} on {column} leaves out runs: {', '.join(gaps)}.")
-        scored_envs = {run.env for run in runs if score(run, phase) is not None}
-        if has_overall_column and scored_envs == all_envs:
+        scored_tasks = {run.task for run in runs if score(run, phase) is not None}
+        if has_overall_column and scored_tasks == all_tasks:
             cells[ALL] = make_cell(runs, phase, all(cell.complete for cell in cells.values()), statistic)
+        elif has_overall_column:
+            count = f"{len(scored_tasks)} of the {len(all_tasks)} tasks"
+            table.notes.append(f"{row.label} has no overall score, as it has a score on only {count}.")
         table.rows[row.label] = cells
 
     table.notes += _benchmark_notes(all_runs)
+    if any(run.dataset_id.startswith("D4RL/") for run in all_runs):
+        table.notes.append(
+            "The D4RL/ datasets are Minari's versions of these tasks. Their scores are close kin to D4RL's, and not "
+            "the same, so don't compare them directly with published D4RL scores."
+        )
     table.notes += same_algorithms(rows)
     return table
 
@@ -174,7 +195,7 @@ def _benchmark_notes(runs: list[Result]) -> list[str]:
     if not any(is_in_paper(run.domain) for run in runs):
         # Here settings have no paper's value to depart from, so only surprises in the data or the code are named.
         among = {"mujoco", *NOT_THE_PAPERS}
-        if str(runs[0].settings.get("dataset")).startswith("generated"):
+        if runs[0].has_generated_data:
             among.add("dataset")
     departures = shared_departures(runs, among)
     return [f"Not the paper's benchmark: every run has {', '.join(departures)}."] if departures else []
@@ -189,6 +210,10 @@ def add_published(table: Table, rows: list[Row]) -> None:
         runs = next(row.runs for row in rows if row.label == label)
         agent = runs[0].tuned_as
         published = _published_cells(agent, table.columns)
+        # The paper gives success rates, which must not stand under scores of another kind.
+        published = {
+            name: cell for name, cell in published.items() if name not in cells or cells[name].metric == SUCCESS
+        }
         if not published:
             table.notes.append(f"The paper has no score for {label} on these domains.")
             continue
@@ -221,7 +246,7 @@ def _protocol_differences(runs: list[Result], domains: list[str]) -> list[str]:
     keys = {name.removeprefix("agent.") for run in runs for name in run.paper}
     differences = sorted(keys - {"online_steps"})  # The published scores are from before the online phase.
     for domain in domains:
-        task_count = len({run.env for run in runs if run.domain == domain})
+        task_count = len({run.task for run in runs if run.domain == domain})
         if task_count < len(TASK_NUMBERS):
             differences.append(f"only {task_count} of the 5 tasks of {domain}")
     return differences
