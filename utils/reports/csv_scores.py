@@ -68,6 +68,8 @@ def _decimal_mark(steps: set[str], successes: set[str]) -> str:
         marks = {mark for mark in _THOUSANDS_MARK if any(mark in success for success in successes)}
         if any(mark in step for mark in marks for step in steps):
             return ""
+    if not marks:  # No score has decimals, so the steps are unlikely to have any: 50,000 is fifty thousand.
+        marks = {mark for mark, thousands in _THOUSANDS_MARK.items() if any(thousands in step for step in steps)}
     return marks.pop() if len(marks) == 1 else ""
 
 

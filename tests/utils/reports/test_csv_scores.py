@@ -29,14 +29,16 @@ def test_other_ways_to_write_a_million(text, steps_read):
     assert steps_read([text]) == [1_000_000]
 
 
-@pytest.mark.parametrize(("step", "success"), [("50,000", "0.5"), ("50.000", "0,5")])
-def test_the_scores_decimal_mark_shows_that_the_other_mark_separates_thousands(step, success, steps_read):
+@pytest.mark.parametrize(
+    ("step", "success"), [("50,000", "0.5"), ("50.000", "0,5"), ("50,000", "50%"), ("50.000", "1")]
+)
+def test_a_mark_that_the_scores_dont_use_separates_thousands(step, success, steps_read):
     assert steps_read([step], success) == [50_000]
 
 
 @pytest.mark.parametrize(
     ("steps", "success"),
-    [(["500.000"], "0.500"), (["500,000"], "50%"), (["500.000", "1000.000", "2.000.000"], "0.5")],
+    [(["500.000"], "0.500"), (["500,000"], "0,5"), (["500.000", "1000.000", "2.000.000"], "0.5")],
 )
 def test_a_step_with_two_meanings_is_refused(steps, success, steps_read):
     with pytest.raises(UserError, match="line 2: step '500[.,]000' may have decimals"):
