@@ -287,7 +287,7 @@ def _print_tables(results: list[Result], options: argparse.Namespace, notes: lis
         raise UserError(f"None of these runs has an {options.phase} phase. Use --phase={other_phase}.")
     if options.format == "csv":
         # One CSV file has one header, so a table with other columns gives only its notes.
-        print(as_csv(*(other for other in tables if other.by == table.by)))
+        print(as_csv(*(other for other in tables if other.by == table.by), is_score_chosen=bool(options.score)))
         _print_to_stderr([note for table in tables for note in table.notes])
     else:
         print("\n\n".join(FORMATS[options.format](table) for table in tables if table.rows))

@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterable, Sequence
 from envs.host.text_files import as_text
 from envs.host.values import show_score
 from utils.reports.formulas import escape_around
-from utils.reports.metrics import SUCCESS
+from utils.reports.metrics import RETURN, SUCCESS
 from utils.reports.style import agent_title, domain_title
 from utils.reports.tables import Cell, Table
 
@@ -198,10 +198,11 @@ def _csv_number(value: float, is_return: bool) -> str:
     return f"{value:g}"
 
 
-def as_csv(table: Table, *more_tables: Table) -> str:
+def as_csv(table: Table, *more_tables: Table, is_score_chosen: bool = False) -> str:
     """Return the tables as CSV text, with one header and then a line for each cell. Titles and notes are left out.
 
     The column of scores is named after what it holds. If that differs between lines, a last column says it for each.
+    But returns stand under `success` unless the user chose that score, because users' programs read that header.
     """
     entries = [
         (label, column, cells[column])
@@ -211,6 +212,8 @@ def as_csv(table: Table, *more_tables: Table) -> str:
         if column in cells
     ]
     metrics = {cell.metric for _, _, cell in entries} or {SUCCESS}
+    if metrics <= {SUCCESS, RETURN} and not is_score_chosen:
+        metrics = {SUCCESS}
     is_mixed = len(metrics) > 1
     if is_mixed:
         lines = [["agent", table.by, "score", "low", "high", "metric"]]
