@@ -46,18 +46,9 @@ def best_values(results: list[Result], phase: str, notes: list[str]) -> list[tup
             continue
         ranked = _rank_variants(runs, varied, phase, subject, notes)
         if ranked:
-            best += [(agent, _sweeps_name(runs[0], results), key, value) for key, value in ranked[0].values.items()]
+            best += [(agent, domain, key, value) for key, value in ranked[0].values.items()]
             notes += [f"{subject}:", *_describe_ranking(ranked), *_edge_warnings(ranked)]
     return best
-
-
-def _sweeps_name(run: Result, results: list[Result]) -> str:
-    """Return the name under which a sweep looks up values for the run's domain.
-
-    A sweep knows a Minari dataset by its environment. Where that would stand for several datasets, the id is kept.
-    """
-    is_only_dataset = all(other.dataset_id == run.dataset_id for other in results if other.env == run.env)
-    return run.env if run.dataset_id and run.env and is_only_dataset else run.domain
 
 
 def _rank_variants(runs: list[Result], varied: set[str], phase: str, subject: str, notes: list[str]) -> list[_Variant]:

@@ -20,6 +20,7 @@ from utils.settings.agent_file import canonical_name, load_agent
 from utils.settings.equivalent_agents import EquivalentAgents
 from utils.settings.flags import parse_flags
 from utils.settings.resolve import flatten, paper_settings, resolve
+from utils.settings.task_setup import minari_id_of
 
 # For each flag that a study varies by itself, the name of the study's list of values.
 AXES = {"agent": "agents", "env": "domains", "task": "tasks", "seed": "seeds"}
@@ -178,8 +179,8 @@ def make_plan(study: Study, values: Values) -> Plan:
         task = parse_task(domain)
         envs = _environment_names(study, domain, task)
         variants = study.variants(agent.agent_class.tuned_as, paper_settings(agent, task))
-        tuned = values.get((canonical_name(agent.name), task.domain or task.name), {})
         for variant, grid_point in product(variants, combinations(study.grid)):
+            tuned = _tuned_flags(values, agent_name, task, study.flags | grid_point)
             given = {"keep": "params"} | tuned | variant | study.flags | grid_point
             settings = flatten(resolve({"agent": agent_name, "env": task.name} | given).to_dict())
             # The resolved values have absolute paths, which jobs need because they run in the sweep's folder.
@@ -192,6 +193,15 @@ def make_plan(study: Study, values: Values) -> Plan:
                     disk_bytes += bytes_per_run
                 runs[repr(run)] = run
     return Plan(list(runs.values()), disk_bytes, equivalent_agents.notes())
+
+
+def _tuned_flags(values: Values, agent_name: str, task: Task, flags: Flags) -> Flags:
+    """Return the agent's tuned flags for this domain. On a Minari dataset, those under the dataset's id come first."""
+    if not values:
+        return {}
+    agent = canonical_name(load_agent(agent_name).name)
+    config = resolve({"agent": agent_name, "env": task.name} | flags)
+    return values.get((agent, minari_id_of(config))) or values.get((agent, task.domain or config.env), {})
 
 
 def _domains_of(study: Study) -> tuple[str, ...]:

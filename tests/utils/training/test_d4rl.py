@@ -172,7 +172,9 @@ def test_the_study_has_a_run_for_each_dataset_and_needs_each_ones_data(places):
     assert len(study.agents) * len(study.domains) * len(study.seeds) == 336
     names = list(DATASETS)[:3]
     assert set(names) < set(study.domains)
-    plan = make_plan(narrowed(study, {"agents": "fql", "domains": ",".join(names), "seeds": "0"}, {}, {}), {})
+    values = {("fql", names[1]): {"agent.alpha": "77"}}
+    plan = make_plan(narrowed(study, {"agents": "fql", "domains": ",".join(names), "seeds": "0"}, {}, {}), values)
+    assert [resolve(flags).agent.alpha for flags in plan.runs] == [10, 77, 300]
     assert [resolve(flags).dataset for flags in plan.runs] == names
     data.fetch_all(sources_of(plan.runs), dry_run=False)
     assert [source.missing() for source in sources_of(plan.runs)] == [[], [], []]
