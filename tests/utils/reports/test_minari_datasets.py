@@ -99,7 +99,7 @@ def test_best_values_are_chosen_for_each_dataset(add_minari_run, printed, tmp_pa
     for dataset, best in ((HUMAN, 3), (CLONED, 5), (PLAY, 5)):
         for alpha in (3, 5):
             add_minari_run(dataset, 0, {"return": int(alpha == best)}, alpha=alpha)
-    expected = {f"iql,{name},alpha_actor,{best}" for name, best in ((HUMAN, 3), (CLONED, 5), ("AntMaze_Large-v4", 5))}
+    expected = {f"iql,{name},alpha_actor,{best}" for name, best in ((HUMAN, 3), (CLONED, 5), (PLAY, 5))}
     assert set(printed(tmp_path / "many", "--best").splitlines()[1:]) == expected
 
 
