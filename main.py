@@ -23,6 +23,7 @@ from utils.settings.task_setup import agent_shapes, with_setup
 def main(argv: Sequence[str]) -> None:
     stop = StopRequest()
     stop.listen()
+    # The flags of the paper's original code are accepted too. `translation` says which of ours they became.
     flags, translation = read_command(argv)
     if translation:
         say(translation, to_stderr="print_config" in flags)
@@ -36,7 +37,7 @@ def main(argv: Sequence[str]) -> None:
 
 
 def print_config(config: ConfigDict) -> None:
-    """Print the config as JSON. Anything that a run would say about it goes to stderr, so that the JSON stays valid."""
+    """Print the config as JSON. Notes about the config go to stderr, so that stdout holds only the JSON."""
     from utils.checks.contract import refuse_ignored_keys
     from utils.runs.overview import config_notes
 
@@ -50,7 +51,8 @@ def print_config(config: ConfigDict) -> None:
 def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
     """Train or resume the run that the config describes, and return its folder.
 
-    `stop` hears the signals that stop a run. `rerun` is the user's command, which error messages quote.
+    `stop` catches Ctrl-C and Slurm's signals, so that the run can save before it exits. `rerun` is the user's command,
+    which error messages quote.
     """
     # These are imported here, so that --help and a mistyped flag don't wait for JAX and the simulator.
     from envs.simulators.robot import releasing_robot
@@ -66,24 +68,25 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
 
     # Load the agent, and set JAX up for it.
     agent = load_agent(config.agent_name)
-    code = agent_sources(config, agent)
+    code = agent_sources(config, agent)  # The run's folder keeps a copy of these source files.
     configure_jax(config.deterministic, config.disable_jit, config.agent)
-    require_given_gpu()
+    require_given_gpu()  # Stop if the job was given a GPU but JAX fell back to the CPU.
     require_room_to_train(agent.keys(config))
-    check_start(config)
-    refuse_ignored_keys(agent, agent.keys(config))
+    check_start(config)  # Check the run that --pretrained or --init_from names.
+    refuse_ignored_keys(agent, agent.keys(config))  # `keys` returns the --agent.KEY settings, not random keys.
     say(describe_run(config, agent))
 
     # Open the environment, and find its data.
-    task = with_setup(parse_task(config.env), config)
+    task = with_setup(parse_task(config.env), config)  # The setup is flags such as --env_kwargs and --reward_scale.
     env = open_environment(config, task, rerun)
     with releasing_robot(env):
-        check_move(config, env)
+        check_move(config, env)  # If --init_from names a run of another environment, its policy must fit this one.
         data = find_data(config, task, env, rerun)
         settle_image_settings(config, data.spaces, agent)
         if data.spaces.cameras:
             require_image_support(agent, agent.keys(config), agent_shapes(config, data.spaces))
-        trial = partial(try_if_needed, config, env)  # An environment that fails it leaves no folder behind.
+        # The trial takes a few steps in a user's own environment, to find its faults before the run's folder is made.
+        trial = partial(try_if_needed, config, env)
 
         # The same settings, data and agent code lead to the same folder, so running a command again resumes its run.
         with RunFolder(config, agent, code, data.describe(), before_making=trial) as folder:
@@ -99,7 +102,7 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
                     loop.train(offline)
                     loop.train(online)
                     run.finish(loop)
-            run.conclude()
+            run.conclude()  # Delete what --keep doesn't keep, and print the score.
     return folder.path
 
 

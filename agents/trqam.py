@@ -20,7 +20,7 @@ from agents.qam import adjoint_matching_loss, end_gradient, path_and_adjoint
 
 class Config(FlowConfig):
     kl_budget: Positive = 0.5  # ε, the KL from the behaviour flow that is allowed for each action of a chunk
-    sde: Literal["euler", "exact"] = "euler"  # SDE steps: euler (the paper's) or exact (ours, with less error)
+    sde: Literal["euler", "exact"] = "euler"  # Noisy paths in training: euler (paper) or exact (less error).
     clip_grad: bool = True
 
 

@@ -29,8 +29,9 @@ SECTIONS: dict[str, dict[str, Setting]] = {
         "env": Setting(
             str,
             "",
-            "The environment: an OGBench domain such as cube-triple-play, a full OGBench name, robomimic-*, or a "
-            "Gymnasium id. A Minari dataset brings its own. With none, the run trains offline with no simulator.",
+            "The environment: an OGBench domain such as cube-triple-play, a full OGBench name such as "
+            "cube-triple-play-singletask-task2-v0, robomimic-*, or a Gymnasium id. Leave it out if the dataset "
+            "records its environment, as Minari's do. With --env=none, the run trains offline with no simulator.",
             identity=True,
         ),
         "task": Setting(
@@ -43,15 +44,16 @@ SECTIONS: dict[str, dict[str, Setting]] = {
             Literal["paper", "quickstart", "pendulum", "pixel_pendulum", "d4rl", "debug"],
             "paper",
             "A named group of settings: paper (the paper's protocol), quickstart (learns on a laptop's CPU), pendulum "
-            "(a one-minute test that an agent learns), pixel_pendulum (the same from images, in two minutes), "
-            "d4rl (the protocol of Minari's mazes, Adroit and Kitchen) or debug (a few steps of each phase).",
+            "(a one-minute test that an agent learns), pixel_pendulum (the same from images, in two minutes), d4rl "
+            "(the settings for D4RL's maze, Adroit and Kitchen tasks, with data from Minari) or debug (a few steps of "
+            "each phase).",
         ),
         "seed": Setting(Seed, 0, "The seed of every random draw and of every episode's start.", identity=True),
         "horizon_length": Setting(
             PositiveCount,
             1,
-            "The number of actions in a chunk, which is also the number of rewards in a TD target. The paper's "
-            "protocol for the domain sets the default.",
+            "H, the number of actions in a chunk, which is also the number of rewards in the critic's TD target. It "
+            "is not an episode's length. The paper's protocol for the domain sets the default.",
             identity=True,
         ),
         "frame_stack": Setting(
@@ -65,7 +67,9 @@ SECTIONS: dict[str, dict[str, Setting]] = {
         "sparse": Setting(
             bool,
             False,
-            "Replace every reward other than 0 with -1. The paper's protocol for the domain sets the default.",
+            "Make the rewards sparse, by replacing every reward other than 0 with -1. On OGBench, 0 means that the "
+            "task is solved, so partial progress then earns nothing. The paper's protocol for the domain sets the "
+            "default.",
             identity=True,
         ),
     },
@@ -73,16 +77,17 @@ SECTIONS: dict[str, dict[str, Setting]] = {
         "dataset": Setting(
             str,
             "official",
-            "The offline data: official (what the paper uses), standard (OGBench's ordinary file, never the set of "
-            "100M transitions), generated (made here by a scripted policy), the path of a file or of a folder of "
-            "files (shards), a Minari id, or a LeRobot dataset's folder or hub id. "
+            "The offline data: official (what the paper uses, which on some domains is a set of 100M transitions), "
+            "standard (OGBench's ordinary, smaller file), generated (made on this machine by a scripted policy), the "
+            "path of a file or of a folder of files (shards), the id of a dataset in the Minari library (such as "
+            "D4RL/pen/cloned-v2), or a LeRobot robot recording's folder or Hugging Face id (such as lerobot/pusht). "
             "Several of these, separated by commas, are mixed in every batch.",
         ),
         "dataset_weights": Setting(
             tuple[Positive, ...],
             (),
-            "Each dataset's share of the offline part of a batch, as in 1,3 for a quarter and three quarters. By "
-            "default, every transition is equally likely.",
+            "How often to sample each dataset, if --dataset lists several. With 1,3, a quarter of the offline samples "
+            "come from the first and three quarters from the second. By default, every transition is equally likely.",
             identity=True,
         ),
         "data_dir": Setting(
@@ -110,8 +115,9 @@ SECTIONS: dict[str, dict[str, Setting]] = {
         "standardize_actions": Setting(
             bool,
             False,
-            "Learn each action as its offset from what a linear fit to the state predicts, scaled to fill [-1, 1]. Use "
-            "it for absolute actions, such as target positions.",
+            "Fit a linear model that predicts the data's actions from the state, and let the agent learn only the "
+            "difference from that prediction, scaled to fill [-1, 1]. Use it for absolute actions, such as target "
+            "positions.",
             identity=True,
         ),
         "filter_key": Setting(
@@ -124,8 +130,9 @@ SECTIONS: dict[str, dict[str, Setting]] = {
         "terminals": Setting(
             Literal["auto", "true_end", "time_limit", "goal"],
             "auto",
-            "What the dataset's terminals array marks: true_end (such as a success or a fall), time_limit, or goal "
-            "(the return ends but the episode goes on). With auto, the run infers it from the data.",
+            "What a true value in the dataset's terminals array means: true_end (the episode ends and no reward can "
+            "follow, as after a fall), time_limit (the episode was only cut off), or goal (the episode goes on, but "
+            "the critic counts no later rewards). With auto, the run infers it from the data.",
             identity=True,
         ),
     },
@@ -140,7 +147,8 @@ SECTIONS: dict[str, dict[str, Setting]] = {
         "image_size": Setting(
             PositiveCount,
             128,
-            "An image with a longer side than this is shrunk by a whole factor, in datasets and in the environment.",
+            "The longest side that an image may have, in pixels. A larger image is shrunk by a factor of 2, 3 or more "
+            "until it fits, in datasets and in the environment.",
             identity=True,
         ),
     },
@@ -151,8 +159,9 @@ SECTIONS: dict[str, dict[str, Setting]] = {
         "observation_keys": Setting(
             tuple[str, ...],
             (),
-            "The keys of a Dict observation that the agent reads, in order and separated by commas. They may name "
-            "cameras. Write DATA_NAME:ENV_NAME where the dataset and the environment have different names.",
+            "If an observation is a dictionary, the keys that the agent reads, in order and separated by commas. A "
+            "key may hold a camera's image. Write DATA_NAME:ENV_NAME for a key that has different names in the "
+            "dataset and the environment.",
             identity=True,
         ),
         "action_bounds": Setting(
@@ -165,8 +174,9 @@ SECTIONS: dict[str, dict[str, Setting]] = {
         "robot": Setting(
             bool,
             False,
-            "The environment is a physical machine. The run then opens it only once, and sends it only actions that "
-            "the policy has just chosen. It gets random actions only with --uniform_warm_up=true.",
+            "Whether the environment is a physical machine. The run then never makes a second instance of it, and "
+            "sends it only actions that the policy has just chosen. The robot gets random actions only with "
+            "--uniform_warm_up=true.",
             identity=True,
         ),
         "reward_scale": Setting(
@@ -178,7 +188,8 @@ SECTIONS: dict[str, dict[str, Setting]] = {
         "success": Setting(
             Literal["last", "any"],
             "last",
-            "When an episode counts as a success: if the environment reports success at its last step, or at any step.",
+            "When an episode counts as a success: last (the environment reports success at the last step) or any (it "
+            "does so at any step).",
             identity=True,
         ),
         "reference_returns": Setting(
@@ -195,7 +206,8 @@ SECTIONS: dict[str, dict[str, Setting]] = {
         "pretrained": Setting(
             str,
             "",
-            "The folder of a run that used --pretrain_steps. This run starts from the flow that it pre-trained.",
+            "The folder of a run that used --pretrain_steps. This run's flow networks start from the one that was "
+            "trained there by behaviour cloning.",
         ),
         "offline_steps": Setting(
             Steps, 1_000_000, "The number of updates on the dataset, in the offline phase.", identity=True
@@ -215,8 +227,8 @@ SECTIONS: dict[str, dict[str, Setting]] = {
         "uniform_warm_up": Setting(
             bool | None,
             None,
-            "Take uniformly random actions until online updates start. With none, the agent decides, except on a "
-            "robot.",
+            "Take uniformly random actions for the first --start_training online steps. With none, the agent's own "
+            "default applies, except on a robot, where none means false.",
             identity=True,
         ),
         "utd_ratio": Setting(

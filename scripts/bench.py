@@ -1,11 +1,14 @@
 """Measures speed and memory on this machine, or checks that it is ready for a sweep.
 
-  agents      Time each agent's compilation, updates and actions at the paper's size. This is the default.
-  loop        Time the host's dispatch of an update, and how well a simulator overlaps with updates.
-  simulation  Time evaluation, online steps and background work, and show where a whole run's time goes.
-  data        Time the loading of 1M and 10M transitions, and the wait for shards. Needs 6 GB of disk and of memory.
-  gpu         Count kernels, waits and memory with XLA's GPU compiler. This needs no GPU, and times nothing.
-  check       Check that the device is used, a known answer is found and a run resumes, then time QAM. Takes 5 minutes.
+  agents      Time each agent's compilation, updates and actions, with the paper's network sizes. This is the default.
+  loop        Time how long Python takes to start an update, and how well a simulator runs in parallel with updates.
+  simulation  Time evaluation, online steps and saving, and show where a whole run's time goes.
+  data        Time the loading of 1M and 10M transitions, and how long training waits for the next file of a dataset
+              that has several. Needs 6 GB of disk and of memory.
+  gpu         Compile an update for a GPU, and count its kernels (small GPU programs), the times that it waits for the
+              CPU, and its memory. This needs no GPU, and times nothing.
+  check       Check that JAX uses the GPU if there is one, that QAM solves a small problem whose answer is known, and
+              that a stopped run resumes. Then time QAM. Takes 5 minutes.
 
 Flags of main.py, such as --agent.compute_dtype=bfloat16 or --preset=quickstart, change what is measured.
 """
@@ -45,13 +48,14 @@ def make_parser() -> Parser:
         "--agents",
         "--agent",
         type=reader("agents", tuple[str, ...]),
-        help="The agents to measure. The default is the paper's 17. loop, simulation and check take the first, or qam.",
+        help="The agents to measure, separated by commas. The default is the paper's 17. The loop, simulation and "
+        "check benchmarks measure only the first agent given, or qam by default.",
     )
     parser.add_argument(
         "--cards",
         type=reader("cards", tuple[CardName, ...]),
         default=tuple(CARDS),
-        help="The GPUs that the gpu benchmark compiles for.",
+        help="The GPU models that the gpu benchmark compiles for: any of a5000, a100 and h100, separated by commas.",
     )
     parser.add_argument(
         "--seconds", type=reader("seconds", Positive), default=5.0, help="The seconds to spend on each timing."

@@ -1,4 +1,7 @@
-"""Checks that an agent keeps the contract that every agent must keep.
+"""Tests an agent for common mistakes, and prints one line for each rule that it checks.
+
+One rule is that each loss term trains only the network that it is named after. Together, the rules are called the
+contract.
 
 To check a variant of the agent, set its config keys, as in --agent.alpha=0.1.
 """

@@ -1,4 +1,7 @@
-"""Lists, downloads, generates and inspects datasets."""
+"""Lists, downloads, generates and inspects datasets.
+
+A domain is an environment of the OGBench benchmark with one kind of dataset, such as cube-triple-play.
+"""
 
 import argparse
 import os
@@ -80,12 +83,17 @@ def make_parser() -> Parser:
 def _add_download_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--env", default="", help="the domains to download, separated by commas, or `paper` for the paper's ten")
-    add("--sweep", type=Path, help="a sweep folder; get the data that its runs need, and ignore --env and --dataset")
+    add(
+        "--sweep",
+        type=Path,
+        help="a folder made by `sweep write`; get the data that its runs need, and ignore --env and --dataset",
+    )
     add(
         "--dataset",
         default="official",
         help="`official` is the paper's data, which on some domains is a set of 100M transitions; "
-        "`standard` is always OGBench's ordinary, smaller file. A Minari id or a LeRobot hub id downloads that "
+        "`standard` is always OGBench's ordinary, smaller file. The id of a Minari dataset (such as "
+        "D4RL/pen/cloned-v2) or of a LeRobot dataset on Hugging Face (such as lerobot/pusht) downloads that "
         "dataset, and needs no --env (default: official)",
     )
     add("--dry_run", action="store_true", help="list the missing files and their size, but download nothing")

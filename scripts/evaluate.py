@@ -1,4 +1,7 @@
-"""Scores, films or exports a run's checkpoint, using the agent code that it was trained with. It needs no dataset."""
+"""Evaluates the policy in a run's checkpoint, records videos of it, or exports it to a file.
+
+It uses the run's own copy of the agent's code, and needs no dataset.
+"""
 
 import argparse
 import contextlib
@@ -34,7 +37,7 @@ def make_parser() -> Parser:
     parser = Parser(
         "evaluate",
         description=__doc__,
-        epilog="--agent.KEY=VALUE changes a key of the agent's config that affects how it chooses actions.",
+        epilog="--agent.KEY=VALUE changes a setting that affects how the agent acts, as in --agent.best_of_n=8.",
     )
     add = parser.add_argument
     add("run", type=Path, metavar="RUN_FOLDER", help="the folder of a training run")
@@ -58,7 +61,7 @@ def make_parser() -> Parser:
         metavar="true|false",
         help="whether the environment is a physical machine; a plain --robot means true (default: as in the run)",
     )
-    add("--task", type=reader("task", int), help="the number of another task of the domain to score on")
+    add("--task", type=reader("task", int), help="which of the OGBench environment's five tasks to score on")
     add(
         "--seed",
         type=reader("seed", SETTINGS["seed"].kind),

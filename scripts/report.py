@@ -34,7 +34,7 @@ FIGURES = {
     "curves": "draw each agent's score against the training step",
     "bars": "draw each agent's overall score as a bar",
     "sensitivity": "draw the score against the values of the setting that --key names",
-    "profiles": "draw, for each score, the share of an agent's runs that did better",
+    "profiles": "draw performance profiles: the share of an agent's runs that scored above x, against x",
     "improvement": "draw the probability that the first agent, or the first highlighted one, beats each other agent",
 }
 Inches = Annotated[float, Range("column, page, or inches from 2 to 50", lambda inches: 2 <= inches <= 50)]
@@ -97,12 +97,13 @@ def make_parser() -> Parser:
         "--best",
         action="store_true",
         help="in place of the table, print the settings that scored best for each agent and domain, as a CSV file "
-        "that a sweep takes as --values",
+        "for `sweep write --values`",
     )
     parser.add_argument(
         "--drop_diverged",
         action="store_true",
-        help="leave out runs whose training diverged; by default, each keeps the score of its last evaluation",
+        help="leave out runs that diverged (a loss became NaN or infinite); by default, each keeps the score of its "
+        "last evaluation",
     )
     parser.add_argument(
         "--offline_steps",
@@ -116,7 +117,11 @@ def make_parser() -> Parser:
 
     rows = parser.add_argument_group("choosing and renaming agents")
     rows.add_argument(
-        "--agents", type=split_names, default=[], help="show only these agents or rows, in this order, as in qam,fql"
+        "--agents",
+        type=split_names,
+        default=[],
+        help="show only these agents or rows of the table, in this order, as in qam,fql; an agent has one row for each "
+        "combination of settings that it was run with",
     )
     rows.add_argument(
         "--highlight", type=split_names, default=[], metavar="AGENTS", help="in figures, fade all agents except these"
@@ -131,7 +136,7 @@ def make_parser() -> Parser:
     rows.add_argument(
         "--math",
         action="store_true",
-        help=r"in figures and LaTeX, set what --rename has between dollar signs, such as $\tau$, as mathematics",
+        help=r"in figures and LaTeX, typeset text between dollar signs in a --rename, such as $\tau$, as a formula",
     )
 
     figures = parser.add_argument_group("figures (end each FILE in .pdf, .svg or .png)")
@@ -147,7 +152,7 @@ def make_parser() -> Parser:
         "--no-generated-note",
         dest="note_generated",
         action="store_false",
-        help="leave the note about generated data off the figures; the terminal still says it",
+        help="don't note on figures that runs used --dataset=generated; the terminal still shows that note",
     )
     figures.add_argument("--column", help="a column of train.csv or eval.csv for --curves to draw instead of the score")
     figures.add_argument(

@@ -1,8 +1,11 @@
-"""Trains an agent to the first point of the paper's curves, and says whether it scores as the authors' runs did.
+"""Checks your installation: trains an agent briefly, and compares its score with those of the paper's authors.
 
-That point is step 50,000 of scene-play task 2, at the paper's full size. At the speed that the paper reports, it takes
-five minutes on a GPU. A CPU takes hours. Other flags of main.py go to the run: use --dataset=generated if the official
-data can't be downloaded. Running the command again resumes the run. The exit status is 1 if the score shows a fault.
+It trains for 50,000 steps on task 2 of scene-play, with the paper's networks and settings. That is where the paper's
+learning curves begin. From the speed that the paper reports, we estimate five minutes on a GPU. A CPU takes hours.
+
+Other flags of main.py go to the run: use --dataset=generated if the official data can't be downloaded. Running the
+command again resumes the run. The exit status is 1 if the run diverges, or if the scores are too far from the authors'
+to be put down to chance.
 """
 
 import shlex
@@ -54,7 +57,9 @@ def main(argv: Sequence[str]) -> int:
     stop = StopRequest()
     stop.listen()
     parser = Parser("reproduce", description=__doc__)
-    parser.add_argument("--agent", default="qam", help="one of the paper's 17 agents, or a file that is built on one")
+    parser.add_argument(
+        "--agent", default="qam", help="one of the paper's 17 agents, or a file that subclasses or copies one"
+    )
     options, training_flags = parser.parse_known_args(argv)
     config = resolve(flags_of_run(options.agent, parse_flags(training_flags, also=parser.flags())))
     if not config.eval_episodes:

@@ -46,14 +46,16 @@ def make_parser() -> Parser:
     actions = parser.add_subparsers(dest="action", required=True)
 
     write = actions.add_parser(
-        "write", help="write a sweep folder", epilog="Any other flag is a training flag, and goes to every run."
+        "write", help="write a sweep folder", epilog="Any flag of main.py is also accepted, and goes to every run."
     )
     add_study_options(write)
     add_slurm_options(write)
 
-    submit = actions.add_parser("submit", help="give Slurm enough jobs for the runs that are not finished or diverged")
+    submit = actions.add_parser(
+        "submit", help="submit Slurm jobs for the runs that have neither finished nor diverged (had a NaN or inf loss)"
+    )
 
-    run = actions.add_parser("run", help="run on this machine the runs that are not finished, diverged or queued")
+    run = actions.add_parser("run", help="train the remaining runs on this machine, except those queued in Slurm")
     run.add_argument("--gpus", help="the indices of the GPUs to use, as in 0,1, or `none` (default: all of them)")
     run.add_argument(
         "--runs_per_gpu",
@@ -67,7 +69,7 @@ def make_parser() -> Parser:
     status = actions.add_parser("status", help="count the runs in each state, and show progress, time left and errors")
     status.add_argument("--json", action="store_true", help="print each run's state and progress as JSON")
 
-    cancel = actions.add_parser("cancel", help="stop the sweep's Slurm jobs, whose runs save first, and submit no more")
+    cancel = actions.add_parser("cancel", help="stop the sweep's Slurm jobs and submit no more; each run saves first")
 
     for action in (submit, run, status, cancel):
         action.add_argument("folder", type=Path, help="the sweep folder that `write` made")

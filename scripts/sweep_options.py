@@ -13,7 +13,7 @@ from utils.sweeps.plan import AXES
 
 _AXIS_HELP = {
     "agents": "agents' names or files to use in place of the study's, separated by commas",
-    "domains": "domains or environments to use in place of the study's, separated by commas",
+    "domains": "environments (as for main.py's --env) to use in place of the study's, separated by commas",
     "tasks": "task numbers to use in place of the study's, as in 2,4 or 1-5; `default` is each domain's default task",
     "seeds": "seeds to use in place of the study's, as in 0,1,2 or 0-4",
 }
@@ -21,7 +21,11 @@ _AXIS_HELP = {
 
 def add_study_options(write: argparse.ArgumentParser) -> None:
     """Add the options of `write` that say which runs the sweep has, and where it goes."""
-    write.add_argument("study", help=f"a ready-made study ({', '.join(STUDIES)}), or a TOML file that describes one")
+    write.add_argument(
+        "study",
+        help=f"the plan of which runs to make: a TOML file, or one of {', '.join(STUDIES)}. `main` is the paper's main "
+        "comparison, `smoke` tests a cluster, and with `custom` you choose the runs; docs/sweeps.md describes the rest",
+    )
     write.add_argument("--out", type=Path, required=True, help="the sweep folder to create")
     for singular, plural in AXES.items():
         write.add_argument(f"--{plural}", f"--{singular}", help=_AXIS_HELP[plural])
@@ -36,7 +40,7 @@ def add_study_options(write: argparse.ArgumentParser) -> None:
         "--values",
         type=Path,
         metavar="CSV",
-        help="a file of tuned values for each agent and domain, as the report command prints them with --best",
+        help="a file of hyperparameters to use for each agent and environment, as `report --best` prints it",
     )
     write.add_argument("--dry_run", action="store_true", help="count the runs and check the data, but write nothing")
 

@@ -1,4 +1,8 @@
-"""The base class of every agent. It takes care of the optimiser, the target networks and compilation."""
+"""The base class of every agent. It takes care of the optimiser, the target networks and compilation.
+
+A window is one sample of a batch: H consecutive transitions, where H is --horizon_length. A chunk is the actions that
+the policy chooses at once, joined into one vector. It usually has H actions. B is the batch size.
+"""
 
 import dataclasses
 import inspect
@@ -31,16 +35,17 @@ WINDOW_WEIGHTS = "window_weights"  # The entry of an update's metrics that holds
 class Agent(struct.PyTreeNode):
     """An agent's parameters and training state, as an immutable JAX pytree.
 
-    A subclass annotates `config` with its own keys, declares its networks, and defines `loss` and `act`.
+    A subclass annotates `config` with its own class of hyperparameters, declares each network as a class attribute (as
+    `critic` is below), and defines `loss` and `act`.
     """
 
     params: Params
-    targets: Params
+    targets: Params  # The parameters of the target networks.
     opt_states: dict[str, Any]
     state: dict[str, Array]  # Values that `after_update` changes, rather than the optimiser.
     step: Array  # The number of updates so far.
-    key: Key  # This key never changes. `key_for` derives each draw's key from it.
-    standardiser: dict[str, Array]  # The data's statistics, or empty if nothing is standardised.
+    key: Key  # The run's random key. It never changes: `key_for` derives a new key from it for each use.
+    standardiser: dict[str, Array]  # Dataset statistics for rescaling observations and actions. It may be empty.
     shapes: Shapes = struct.field(pytree_node=False)
     config: AgentConfig = struct.field(pytree_node=False)
     offline_steps: int = struct.field(pytree_node=False, default=1_000_000)  # The offline phase's length.
@@ -48,14 +53,17 @@ class Agent(struct.PyTreeNode):
     online_updates: int = struct.field(pytree_node=False, default=0)  # The number of updates in the online phase.
     p_aug: float = struct.field(pytree_node=False, default=0.0)  # The chance that an update shifts its batch's images.
 
-    tuned_as: ClassVar[str] = ""  # The agent whose tuned values this one takes. A copy of the file thus keeps them.
+    # The name under which configs/tuned.py lists this agent's hyperparameters for each environment. A subclass or a
+    # renamed copy of the agent's file has the same `tuned_as`, and so gets the same hyperparameters.
+    tuned_as: ClassVar[str] = ""
     trains_offline: ClassVar[bool] = True
     explores_uniformly: ClassVar[bool] = False  # Whether it acts at random until online updates start.
 
     critic = Network(ensemble, target=True)
 
     def __init_subclass__(cls) -> None:
-        if "config" in inspect.get_annotations(cls):  # The field must stay static when a subclass narrows its type.
+        # Annotating `config` again in a subclass would make it an ordinary pytree field. Keep it static for jit.
+        if "config" in inspect.get_annotations(cls):
             cls.config = struct.field(pytree_node=False)
         super().__init_subclass__()
 
@@ -85,21 +93,22 @@ class Agent(struct.PyTreeNode):
 
     @classmethod
     def critic_head(cls, config: Any) -> Head:
-        """Return the `Head` of every critic ensemble, which turns its outputs into a value and defines its error."""
+        """Return the `Head` that turns a critic's outputs into Q and defines its loss (by default, squared error)."""
         return Head()
 
     @classmethod
     def network_body(cls, config: Any, mlp: MLP, is_value: bool) -> nn.Module | None:
         """Return a Flax module that replaces the hidden layers of `mlp`, or None to keep them.
 
-        This is asked for each MLP in the agent's networks. `is_value` is true in critics and value functions. The
-        module maps rows [N, inputs] to features [N, width]. The output layer and the ensemble are added for it.
+        This is called for each MLP in the agent's networks. `is_value` is true in critics and value functions. The
+        module maps inputs [N, inputs] to features [N, width]. The caller adds the output layer, and makes a copy for
+        each member of an ensemble.
         """
         return None
 
     @classmethod
     def image_encoder(cls, config: Any) -> nn.Module:
-        """Return a Flax module that maps one camera's images [N, H, W, C], scaled to [0, 1], to features [N, F]."""
+        """Return a Flax module that maps one camera's images [N, height, width, C] in [0, 1] to features [N, F]."""
         return ENCODERS[config.encoder]()
 
     @classmethod
@@ -116,7 +125,10 @@ class Agent(struct.PyTreeNode):
         return optax.adam(self.config.lr)
 
     def periods(self) -> dict[str, int]:
-        """Return a period n for each network, or for "targets", that should move only on every n-th update."""
+        """Return {name: n} for each network that is updated only on every n-th update.
+
+        The name "targets" stands for all the target networks.
+        """
         return {}
 
     def initial_state(self) -> dict[str, Array]:
@@ -124,17 +136,18 @@ class Agent(struct.PyTreeNode):
         return {}
 
     def after_update(self, notes: Metrics) -> dict[str, Array]:
-        """Return the next `state`, given the notes of this update's loss."""
+        """Return the next `state`. `notes` are the extra values that `loss` returned beside its terms."""
         return self.state
 
     def adjust_parameters(self, key: Key) -> Self:
-        """Return the agent with any changes to its parameters, targets or optimiser. This ends every update."""
+        """Return the agent after any direct change, such as resetting a network. This is called after each update."""
         return self
 
     def window_weights(self, notes: Metrics) -> Array | None:
-        """Return a new weight [B] for each window of this update's batch, given the notes of its loss.
+        """Return a new sampling weight [B] for each window of this update's batch, given the `notes` of its loss.
 
-        If an agent defines this, later batches draw each window in proportion to its latest weight.
+        If an agent defines this, later batches draw each window in proportion to its latest weight, as in prioritised
+        experience replay.
         """
         return None
 
@@ -144,8 +157,8 @@ class Agent(struct.PyTreeNode):
     def in_online_phase(self) -> Array:
         """Whether the current update is in the online phase.
 
-        Outside an update, this refers to the latest one. The evaluation at the end of the offline phase therefore
-        scores an offline agent.
+        Between updates, it says whether the latest update was online. So it is still false during the evaluation at
+        the end of the offline phase.
         """
         return (self.step + self._is_updating > self.offline_steps) | (self.offline_steps == 0)
 
@@ -167,11 +180,18 @@ class Agent(struct.PyTreeNode):
         return best_action(candidates, self.ranking(params, observations, candidates))
 
     def backup(self, batch: Batch, next_values: Array) -> Array:
-        """Return the Bellman backup R + γ^H·m·next_values, where R is the batch's `returns` and m its `masks`."""
+        """Return the Bellman backup R + γ^H·m·next_values.
+
+        R is `batch.returns`, the discounted sum of a window's H rewards. m is `batch.masks`, which is 0 where no later
+        reward counts, as when the task is solved, and otherwise 1.
+        """
         return batch.returns + self.config.discount**self.shapes.horizon * batch.masks * next_values
 
     def td_target(self, params: Params, batch: Batch, key: Key) -> Array:
-        """Return the critic's target: the backup of the target critic's pessimistic value at `next_actions`."""
+        """Return the critic's TD target, which is `backup` of the next state's value.
+
+        That value is the mean minus `rho` times the standard deviation of the target critics' Q at `next_actions`.
+        """
         next_actions = self.next_actions(stop_gradient(params), batch.next_observations, key)
         next_qs = self.critic(self.targets)(batch.next_observations, next_actions)
         return self.backup(batch, pessimistic(next_qs, self.config.rho))
@@ -231,7 +251,7 @@ class Agent(struct.PyTreeNode):
 
     @jax.jit
     def sample_actions(self, observations: Observations, key: Key) -> Array:
-        """Return a flat chunk of actions for one raw observation, or for each of a batch."""
+        """Return a chunk of actions as one vector, for one observation from the environment or for each of a batch."""
         agent, perceived = self.perceive(observations)
         return from_offsets(self.standardiser, observations, agent.choose(agent.params, perceived, key))
 
@@ -278,8 +298,8 @@ class Agent(struct.PyTreeNode):
     def _if_due(self, name: str, new: Any, old: Any) -> Any:
         """Return `new` if `periods` lets `name` move on this update, and otherwise `old`.
 
-        It selects instead of branching, because at a branch a GPU would wait for the host and copy every array that
-        passes through.
+        It uses `jnp.where` and not `jax.lax.cond`, because at a `cond` a GPU would wait for the CPU to pick the branch,
+        and would copy every array that passes through.
         """
         period = self.periods().get(name, 1)
         return new if period == 1 else jax.tree.map(partial(jnp.where, (self.step + 1) % period == 0), new, old)
@@ -303,7 +323,7 @@ class Agent(struct.PyTreeNode):
 
     @property
     def critic_reads_window(self) -> bool:
-        """Whether `critic` reads all H actions of a window, although the policy chooses fewer."""
+        """Whether the policy's chunk is shorter than H, while `critic` still takes all H actions of a window."""
         _, widths = type(self).critic.build(self.config, self.shapes)
         return self.shapes.chunk_length < self.shapes.horizon and widths[1:2] == (self.shapes.window_dim,)
 
@@ -314,14 +334,16 @@ class Agent(struct.PyTreeNode):
         agent, perceived = self.perceive(observations)
         return agent.critic(agent.params)(perceived, to_offsets(self.standardiser, observations, actions)).mean(axis=0)
 
-    # From raw observations to those that `loss` and `act` take. agents/parts/images.py explains how images get there.
+    # Methods that turn raw observations, as the environment gives them, into those that `loss` and `act` take.
+    # Images are encoded first, and their features are stored among each network's parameters. `loss` and `act` then get
+    # placeholders, which are indices into those features. agents/parts/images.py has the details.
 
     def standardise(self, observations: Observations) -> Observations:
         """Return the observations scaled by the data's mean and std, if there is a standardiser. Images stay as is."""
         return standardise(self.standardiser, observations)
 
     def _standardise_batch(self, batch: Batch) -> Batch:
-        """Return the batch on the agent's scale, with `actions` cut to the agent's chunk."""
+        """Return the batch rescaled by `standardiser`, with `actions` cut to the length of the agent's chunk."""
         names = [name for name in batch._asdict() if name.endswith("observations")]
         window_actions = batch.actions if batch.window_actions is None else batch.window_actions
         return batch._replace(
@@ -331,8 +353,11 @@ class Agent(struct.PyTreeNode):
         )
 
     def perceive(self, observations: Observations) -> tuple[Self, Array]:
-        """Return an agent, and these raw observations in the form that its `act` and its networks take."""
-        if images.is_placeholder(observations):  # An agent's own method has passed on what it was given.
+        """Return an agent, and these raw observations in the form that its `act` and its networks take.
+
+        With images, the agent is a copy whose parameters also hold the images' features. Otherwise it is `self`.
+        """
+        if images.is_placeholder(observations):  # These observations have been encoded already.
             return self, observations
         agent, fields = self._encode({"observations": self.standardise(observations)})
         return agent, fields["observations"]

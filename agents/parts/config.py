@@ -51,9 +51,9 @@ class Keys:
 
 class AgentConfig(Keys):
     lr: Positive = 3e-4  # Adam's learning rate.
-    batch_size: PositiveCount = 256  # The number of H-step windows in each update's batch.
+    batch_size: PositiveCount = 256  # Samples per batch. Each has H consecutive transitions (--horizon_length).
     discount: Fraction = 0.99  # The discount γ of one environment step.
-    tau: PositiveFraction = 0.005  # The target networks' update rate. The inverse temperature τ is inv_temp.
+    tau: PositiveFraction = 0.005  # The target networks' update rate. It is not the paper's τ, which is inv_temp.
     num_qs: PositiveCount = 10  # The number of critics in the ensemble.
     rho: NonNegative = 0.5  # The pessimism of the TD target, which uses mean Q − rho·std Q over the ensemble.
     actor_hidden_dims: Widths = (512, 512, 512, 512)  # The hidden layers' widths in policies and flows.
@@ -61,10 +61,10 @@ class AgentConfig(Keys):
     actor_layer_norm: bool = False  # Whether policies and flows use LayerNorm.
     value_layer_norm: bool = True  # Whether critics and value functions use LayerNorm.
     clip_grad: bool = False  # Whether to clip the gradient's global norm to 1.
-    offline_share: Fraction | None = None  # The offline part of each online batch. None samples all data uniformly.
-    action_chunking: bool = True  # Whether to act in chunks of H. If false, actions are single, with H-step returns.
-    executed_steps: PositiveCount | None = None  # How many actions of a chunk are taken. None takes them all.
-    encoder: Literal["impala_small", "small_conv"] = "impala_small"  # The encoder, if observations have images.
+    offline_share: Fraction | None = None  # The dataset's share of an online batch. With none, all data is pooled.
+    action_chunking: bool = True  # If false, the policy chooses one action at a time. TD targets still sum H rewards.
+    executed_steps: PositiveCount | None = None  # Take only this many actions of each chunk. With none, take them all.
+    encoder: Literal["impala_small", "small_conv"] = "impala_small"  # The network that turns images into features.
     compute_dtype: Literal["float32", "bfloat16"] = "float32"  # The precision of the hidden layers' matrix products.
 
 

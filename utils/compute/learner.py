@@ -1,4 +1,9 @@
-"""The compiled training step, and the class that dispatches it to the device."""
+"""The compiled training step, and the class that dispatches it to the device.
+
+The device is the GPU or CPU on which JAX computes, and the host is the CPU that runs Python. To dispatch a call is to
+queue it on the device without waiting for its result. A window is one sample of a batch: H consecutive transitions,
+where H is --horizon_length. In this file, `weights` are the windows' sampling weights, and never a network's weights.
+"""
 
 import time
 from collections import Counter, deque
@@ -33,19 +38,23 @@ from utils.compute.weighted_draws import (
 # A device runs calls in order, so an evaluation's calls wait behind these: a larger number would slow evaluations.
 UPDATES_AHEAD = 4
 
-# A CPU makes several updates in one call. A call is kept short, so that signals and evaluations don't wait long.
+# A CPU makes several updates in one call. A call is kept short, so that Ctrl-C and evaluations don't wait long.
 SECONDS_PER_CALL = 1.0
 SECONDS_PER_CALL_WHILE_EVALUATING = 0.03
 MOST_UPDATES_PER_CALL = 2048
 
-DIAGNOSTICS_BATCH = "diagnostics batch"  # The purpose from which that batch's random key is derived.
+DIAGNOSTICS_BATCH = "diagnostics batch"  # The label from which `key_for` derives the random key of `diagnose`'s batch.
 
 
 def _draw(
     agent: Agent, offline: ReplayBuffer, online: ReplayBuffer, weights: WindowWeights | None, purpose: str
 ) -> tuple[Batch, Array]:
-    """Return a batch, and the index at which each of its windows starts."""
+    """Return a batch, and the index at which each of its windows starts.
+
+    `purpose` is a label that goes into the random key, so that batches for different uses at one step differ.
+    """
     config, shapes = agent.config, agent.shapes
+    # `offline.drawn` is set if `FrameFetcher` has already chosen the windows, in order to fetch their images.
     starts, ratios = offline.drawn or choose_windows(
         agent.key, agent.step, offline, online, weights, purpose, config, shapes.horizon
     )
@@ -71,7 +80,8 @@ def training_step(
     new_weights = losses.pop(WINDOW_WEIGHTS, None)
     if weights is not None and new_weights is not None:
         weights = reweigh(weights, offline, online, starts, new_weights, agent.shapes.horizon)
-        losses["window_weight"] = jnp.where(new_weights < 0, jnp.nan, new_weights).mean()  # NaN stops the run.
+        # A negative weight is a bug in the agent. It is reported as NaN, which stops the run.
+        losses["window_weight"] = jnp.where(new_weights < 0, jnp.nan, new_weights).mean()
     return agent, weights, losses
 
 
@@ -81,8 +91,9 @@ def repeat_training_step(
 ) -> tuple[Agent, WindowWeights | None, Metrics]:
     """Run `training_step` `count` times in one call. Entry i of each returned loss belongs to update i.
 
-    A call has a fixed cost, which slows small networks on a CPU by a third. A GPU can't use this function, because it
-    would wait for the host after every iteration of a loop whose length is an argument.
+    Each call from Python has a fixed cost, which slows small networks on a CPU by a third if every update pays it.
+    This function is not used on a GPU: `count` is not known at compile time, so the GPU would wait after every update
+    for the host to decide whether the loop goes on.
     """
 
     def one_step(index: Array, carry: tuple[Agent, Any, Metrics]) -> tuple[Agent, Any, Metrics]:
@@ -102,7 +113,7 @@ def explore(agent: Agent, observation: Array, step: Array, uniformly: Array) -> 
     if hasattr(agent, "perceive"):
         observation = agent.shapes.unpack(observation)
         agent, perceived = agent.perceive(observation)
-    else:  # A stored run's copy of the agents may be from a release without images.
+    else:  # A run keeps its own copy of the agent's code, and an old copy may have no `perceive`.
         perceived = agent.standardise(observation)
     actions = from_offsets(agent.standardiser, observation, agent.exploration_actions(agent.params, perceived, key))
     return jnp.where(uniformly, jax.random.uniform(key, actions.shape, minval=-1), actions)
@@ -130,18 +141,19 @@ class Learner:
     the caller can run the simulator meanwhile. The losses are read a few updates later, or by `wait`. Any method
     that reads them raises `Diverged` if one is not finite.
 
-    The agent and the online buffer are donated to each call, so a reference to an earlier one becomes invalid.
+    JAX reuses the memory of the agent and of the online buffer for their new values (buffer donation). So don't keep
+    `learner.agent` or `learner.online` across a training call: the old arrays become invalid.
     """
 
     def __init__(self, agent: Agent, offline: ReplayBuffer, online: ReplayBuffer, step: int = 0) -> None:
         self.agent, self.offline, self._online = agent, offline, online
         self.weights: WindowWeights | None = None
-        # The agents of older stored runs don't have this method.
+        # An old run's copy of the agent's code may have no `window_weights`.
         if hasattr(agent, "window_weights") and agent.overrides("window_weights"):
             self.weights = equal_weights(offline, online, agent.shapes.horizon)
         self.step = step  # counts offline updates, and then environment steps
         self.seconds_per_update = 0.0  # 0 until the first losses have been read
-        self._gpu_form = uses_gpu_form()
+        self._gpu_form = uses_gpu_form()  # Whether to use the GPU versions of the functions in gpu_forms.py.
         self._fetcher = FrameFetcher(agent, online) if agent.shapes.cameras else None
         # XLA runs a convolution many times slower on a CPU if it is inside a loop, so images get one update a call.
         self._repeats_in_a_call = not (self._gpu_form or is_jit_off() or agent.shapes.cameras)
@@ -163,7 +175,7 @@ class Learner:
             self.weights = with_room_for(self.weights, grown)
 
     def forget_offline_weights(self) -> None:
-        """Give every offline window a weight of 1 again. Call this when another shard has become `offline`."""
+        """Give every offline window a weight of 1 again. Call this after loading another data file into `offline`."""
         if self.weights:
             equal = equal_weights(self.offline, self.online, self.agent.shapes.horizon)
             self.weights = self.weights._replace(trees=(*equal.trees[:-1], self.weights.trees[-1]))
@@ -202,18 +214,19 @@ class Learner:
     def _call_for(self, count: int) -> tuple[Any, tuple[Any, ...]]:
         """Return the compiled function and its arguments. This is the loop's only difference between devices."""
         if self._repeats_in_a_call:
-            # A single update goes through the same program, as another program could round differently.
+            # This is used even if `count` is 1. `training_step` alone is compiled separately and could round
+            # differently, so results would depend on how updates were grouped into calls.
             return repeat_training_step, (self.agent, self.offline, self.online, self.weights, np.int32(count))
         return training_step, (self.agent, *self._buffers("batch", self.weights), self.weights)
 
     def _buffers(self, purpose: str, weights: WindowWeights | None = None) -> tuple[ReplayBuffer, ReplayBuffer]:
-        """Return the offline and online buffers to pass to the device. Images are fetched for the one batch."""
+        """Return the offline and online buffers for a call. With images, they hold only those of the next batch."""
         if self._fetcher:
             return self._fetcher.fetch(self.offline, self.online, weights, purpose)
         return self.offline, self.online
 
     def updates_per_call(self, evaluating: bool = False) -> int:
-        """Return how many updates to ask for at a time. The number changes no result."""
+        """Return the `count` to pass to `update`. It affects only speed, and not what the agent learns."""
         if not self._repeats_in_a_call or not self.seconds_per_update:
             return 1
         seconds = SECONDS_PER_CALL_WHILE_EVALUATING if evaluating else SECONDS_PER_CALL
@@ -264,7 +277,7 @@ class Learner:
     # Compiling
 
     def compile_step(self) -> Future[Any]:
-        """Compile the step on another thread, because Python hears no signal on a thread that is compiling."""
+        """Compile the step on another thread, because the main thread could not handle Ctrl-C while it compiled."""
         function, arguments = self._call_for(1)
         with for_gpu(self._gpu_form):
             return in_background(function.lower(*arguments).compile)

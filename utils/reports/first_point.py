@@ -1,4 +1,4 @@
-"""Compares runs with the first point of the authors' learning curves, which a GPU reaches in minutes."""
+"""Compares runs with the first point of the authors' learning curves."""
 
 import math
 from typing import Literal

@@ -94,8 +94,15 @@ def help_text(agent_name: str = "", config_class: type | None = None) -> str:
     lines = [
         "Trains an agent offline, then online. Running the same command again resumes it.",
         f"\n  {command('train')} --agent=qam --env=cube-triple-play\n  {command('train')} --preset=quickstart",
-        "\nEach flag is shown with its default. These override it, in rising order of priority:",
-        "the paper's protocol for the domain, the paper's tuned values for the agent, the preset, and your flags.",
+        "\nWords used below (docs/glossary.md has more):\n"
+        "  the paper  Q-learning with Adjoint Matching (Li and Levine, 2026), which introduced QAM.\n"
+        "  domain     An environment of the OGBench benchmark with one kind of dataset. Each domain has five tasks.\n"
+        "  protocol   The settings that the paper uses for all agents on a domain, such as the discount.\n"
+        "  chunk      Several actions that the policy chooses at once, and that are then taken one after another.\n"
+        "  flow       A network that turns random noise into an action, in several small steps.\n"
+        "  step       One update in the offline phase, or one environment step in the online phase.\n"
+        "\nEach flag is shown with its default. Four things can replace a default, and a later one wins:",
+        "the protocol, the values that the paper tuned for the agent on that domain, --preset, and your own flags.",
     ]
     for title, section in SECTIONS.items():
         lines.append(f"\n{title}")

@@ -1,4 +1,7 @@
-"""The training loop: clone the behaviour if asked, learn from the dataset, and then learn while acting."""
+"""The training loop: optional pre-training by behaviour cloning, then the offline phase, and then the online phase.
+
+A step is one update in the first two phases, and one environment step in the online phase.
+"""
 
 from typing import Protocol
 
@@ -28,9 +31,11 @@ class LoopSettings(ScheduleSettings, Protocol):
 
 
 def take_online_step(learner: Learner, online_buffer: OnlineBuffer, updates: int, uniformly: bool = False) -> None:
-    """Take one step in the environment, and dispatch the updates that follow it.
+    """Take one step in the environment, and start `updates` updates without waiting for them to finish.
 
-    A chunk's actions are all chosen at its start. So the simulator takes the next step while the device updates.
+    The policy chooses several actions at once (a chunk). Until they are used up, the simulator needs nothing from the
+    agent, so it can take its next step while the device (a GPU or the CPU) is still updating. If `uniformly` is true,
+    a new chunk has uniformly random actions.
     """
     if online_buffer.needs_actions:
         if online_buffer.grow_if_full():
@@ -61,7 +66,7 @@ class TrainingLoop:
         self._evaluator = BackgroundEvaluator(evaluator, logger)
 
     def begin(self, checkpoint: Checkpoint | None) -> None:
-        """Restore the run from its checkpoint, or make its first agent if it has none."""
+        """Restore the run from its checkpoint, or create the agent if there is no checkpoint yet."""
         if checkpoint:
             step = checkpoint.facts["step"]
             agent, to_evaluate = restore_agents(checkpoint, self._factory)
@@ -73,6 +78,7 @@ class TrainingLoop:
             to_evaluate = (step, agent) if self._factory.continues_another_run else None
         offline = self._data.buffer_at(step + 1, self._stop)
         self._use(Learner(agent, offline, self._online_buffer.copy_to_device(), step))
+        # These are the weights with which batches are sampled (see `Agent.window_weights`), not network weights.
         if self.learner.weights and (earlier := checkpoint or self._factory.checkpoint_to_continue()):
             self.learner.weights = restore_weights(earlier, self.learner.weights)
         self._logger.open(step, checkpoint)
@@ -120,7 +126,7 @@ class TrainingLoop:
         except (Stopped, Exception) as error:
             self.save_before_ending(error)
             raise
-        self._save()  # This step may be saved already, but with its evaluation still to do.
+        self._save()  # Save even if this step has a checkpoint, since that one may list its evaluation as not done.
         self._saver.wait()
 
     @property
@@ -140,16 +146,17 @@ class TrainingLoop:
         self._needs_compiling = not is_jit_off()
 
     def _next_step_count(self, schedule: Schedule) -> int:
-        """Return how many steps to take at once. It is more than one only offline on a CPU."""
+        """Return how many steps to take at once. Only on a CPU, and before the online phase, can it exceed one."""
         if schedule.phase.name == "online":
             return 1
         updates = self.learner.updates_per_call(evaluating=self._evaluator.pending is not None)
         return min(updates, schedule.next_due(self.step) - self.step)
 
     def _wait_until_ready(self, evaluates_next: bool) -> None:
-        """Do all the waiting that the next steps need, and stop here if a signal has asked for that.
+        """Wait for what the next steps need: the previous evaluation, the next file of data, and compilation.
 
-        No step is half done at this point, so the run is saved whatever ends it.
+        This is also where Ctrl-C or another signal stops the run. It is called between steps, so the run can be saved
+        if a signal or an error ends it here.
         """
         try:
             self._stop.check()
@@ -175,23 +182,26 @@ class TrainingLoop:
         metrics = dict(sorted((latest_losses | self.learner.diagnostics()).items()))
         if phase.name == "online":
             metrics |= self._online_buffer.take_metrics()
-        if self._data.interval:
+        if self._data.interval:  # The dataset has several files (shards), and the run trains on one at a time.
             metrics["shard"] = self._data.shard_at(self.step)
         self._logger.log_training(self.step, metrics, mean_losses)
 
     def _end_pretraining(self) -> None:
-        """Save the pre-trained flow, and replace the cloning agent with the real one, which starts from that flow."""
+        """Save the flow network that behaviour cloning has trained, and create the run's own agent from it.
+
+        Until this point, `self.agent` is a separate agent that does only behaviour cloning.
+        """
         flow = pretrained_flow(self.agent)
         write_checkpoint(self._saver.checkpoints.folder / PRETRAINED, flow)
         self._use(Learner(self._factory.from_flow(flow), self.learner.offline, self.learner.online, self.step))
 
     def _save(self) -> None:
-        self.learner.wait()  # An agent that has diverged must never replace a good checkpoint.
+        self.learner.wait()  # This raises `Diverged` on a NaN or infinite loss, so a broken agent is never saved.
         shard, seconds = self._data.shard_at(self.step + 1), self._logger.seconds()
         self._saver.save(make_checkpoint(self.learner, self._online_buffer, self._evaluator.pending, shard, seconds))
 
     def save_before_ending(self, error: BaseException) -> None:
-        """Save the run, which this error is about to end. No step may be half done."""
+        """Save a checkpoint before `error` ends the run. Call this only between steps."""
         if isinstance(error, OSError):
             return  # The disk may be full, and then a save would only fail again.
         if self._saver.saved_step != self.step:
