@@ -1,8 +1,6 @@
 """Gives MuJoCo an OpenGL backend at the moment when an environment first draws, so that other runs never need one."""
 
 import atexit
-import contextlib
-import functools
 import importlib
 import os
 import subprocess
@@ -11,6 +9,7 @@ import weakref
 from typing import Any
 
 from envs.host.errors import UserError
+from envs.simulators.renderers import keep_renderers_apart
 
 FOUND = "QAM_GRAPHICS"  # This variable passes the backend that works on to worker processes.
 _DRAW = "import mujoco; mujoco.Renderer(mujoco.MjModel.from_xml_string('<mujoco/>'), 8, 8).render()"
@@ -55,30 +54,10 @@ def _free_contexts() -> None:
         context.free()
 
 
-@functools.cache  # It runs once in a process.
-def _close_renderers_in_their_own_context() -> None:
-    """Keep one `mujoco.Renderer`, as it closes, from deleting the textures and meshes of another.
-
-    MuJoCo deletes them in whichever OpenGL context is current, which may be that of another episode's simulator.
-    """
-    import mujoco
-
-    close = mujoco.Renderer.close
-
-    def close_in_own_context(renderer: Any) -> None:
-        context = getattr(renderer, "_gl_context", None)
-        if getattr(context, "_context", None):
-            with contextlib.suppress(Exception):  # At exit, the graphics library may have shut down already.
-                context.make_current()  # type: ignore[union-attr]
-        close(renderer)
-
-    mujoco.Renderer.close = close_in_own_context
-
-
 def start_graphics_when_needed() -> None:
     """Let `mujoco.Renderer` work although MuJoCo was imported with its graphics disabled."""
     from mujoco import gl_context
 
-    _close_renderers_in_their_own_context()
+    keep_renderers_apart()
     if not hasattr(gl_context, "GLContext"):
         gl_context.GLContext = _make_context

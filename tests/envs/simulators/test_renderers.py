@@ -1,0 +1,31 @@
+import os
+import sys
+
+import pytest
+
+from tests.helpers import run
+
+# It closes one renderer just as another builds its OpenGL objects, as the garbage collector may.
+CLOSED_MEANWHILE = """
+import mujoco
+from mujoco import _render
+from envs.simulators.graphics import start_graphics_when_needed
+start_graphics_when_needed()
+model = mujoco.MjModel.from_xml_string('<mujoco><worldbody><light pos="0 0 3"/><geom size="1"/></worldbody></mujoco>')
+data = mujoco.MjData(model)
+mujoco.mj_forward(model, data)
+
+def picture(renderer):
+    renderer.update_scene(data)
+    return renderer.render()
+
+forgotten, build = mujoco.Renderer(model, 16, 16), _render.MjrContext
+alone = picture(forgotten)
+_render.MjrContext = lambda *arguments: forgotten.close() or build(*arguments)
+print(alone.std() > 10 and (picture(mujoco.Renderer(model, 16, 16)) == alone).all())
+"""
+
+
+@pytest.mark.ci
+def test_a_renderer_that_is_closed_while_another_starts_leaves_that_one_working():
+    assert run(sys.executable, "-c", CLOSED_MEANWHILE, env=os.environ | {"MUJOCO_GL": "osmesa"}).stdout == "True\n"
