@@ -30,6 +30,7 @@ from envs.host.machine import usable_cores
 from envs.host.progress import say
 from envs.host.values import reader, to_json
 from envs.host.workers import Worker
+from envs.simulators.task import VISUAL
 from utils import bench
 from utils.bench.gpu_compiler import CARDS, CardName
 from utils.bench.gpu_counts import COUNTED
@@ -206,10 +207,14 @@ def main(argv: Sequence[str]) -> int:
     unknown = [part for part in options.parts if part not in PARTS]
     if unknown:
         raise UserError(f"There is no benchmark {unknown[0]!r}. Choose from {', '.join(PARTS)}.")
-    if flags.keys() & {"env", "task", "horizon_length"}:
-        raise UserError("The benchmark always has cube-triple's shapes. Drop --env, --task and --horizon_length.")
+    with_images = flags.get("env", "").startswith(VISUAL) and set(options.parts) <= {"agents", "gpu"}
+    if flags.keys() & {"env", "task", "horizon_length"} and not with_images:
+        raise UserError(
+            "The benchmark has cube-triple's shapes. Drop --env, --task and --horizon_length. To measure with images, "
+            "give the agents or gpu benchmark a task such as --env=visual-cube-single-play."
+        )
     for agent in options.agents or ():
-        resolve(flags | {"agent": agent, "env": "cube-triple-play"})  # A wrong flag fails here, before any timing.
+        resolve({"env": "cube-triple-play"} | flags | {"agent": agent})  # A wrong flag fails here, before any timing.
     benches = {
         "agents": bench_agents,
         "loop": bench_loop,
