@@ -73,15 +73,17 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
     require_given_gpu()  # Stop if the job was given a GPU but JAX fell back to the CPU.
     require_room_to_train(agent.keys(config))
     check_start(config)  # Check the run that --pretrained or --init_from names.
+    # Stop if the user changed a setting that this agent inherits but never uses.
     refuse_ignored_keys(agent, agent.keys(config))  # `keys` returns the --agent.KEY settings, not random keys.
     say(describe_run(config, agent))
 
     # Open the environment, and find its data.
     task = with_setup(parse_task(config.env), config)  # The setup is flags such as --env_kwargs and --reward_scale.
     env = open_environment(config, task, rerun)
-    with releasing_robot(env):
+    with releasing_robot(env):  # If the environment is a physical robot, it is closed when this block ends.
         check_move(config, env)  # If --init_from names a run of another environment, its policy must fit this one.
         data = find_data(config, task, env, rerun)
+        # The defaults of --frame_stack and --p_aug depend on whether the data has images, so they are filled in here.
         settle_image_settings(config, data.spaces, agent)
         if data.spaces.cameras:
             require_image_support(agent, agent.keys(config), agent_shapes(config, data.spaces))

@@ -37,6 +37,9 @@ class Agent(struct.PyTreeNode):
 
     A subclass annotates `config` with its own class of hyperparameters, declares each network as a class attribute (as
     `critic` is below), and defines `loss` and `act`.
+
+    A pytree is a nested container of arrays that JAX can pass to a compiled function. A field with `pytree_node=False`
+    is static: JAX treats it as a constant, and compiles again if it changes. `replace` returns a changed copy.
     """
 
     params: Params
@@ -49,6 +52,7 @@ class Agent(struct.PyTreeNode):
     shapes: Shapes = struct.field(pytree_node=False)
     config: AgentConfig = struct.field(pytree_node=False)
     offline_steps: int = struct.field(pytree_node=False, default=1_000_000)  # The offline phase's length.
+    # This is true only inside `update`, where `step` doesn't yet count the update in progress.
     _is_updating: bool = struct.field(pytree_node=False, default=False)
     online_updates: int = struct.field(pytree_node=False, default=0)  # The number of updates in the online phase.
     p_aug: float = struct.field(pytree_node=False, default=0.0)  # The chance that an update shifts its batch's images.
@@ -85,6 +89,7 @@ class Agent(struct.PyTreeNode):
 
     def exploration_actions(self, params: Params, observations: Array, key: Key) -> Array:
         """Return the actions with which the agent collects data in the online phase. Evaluation never uses them."""
+        # The caller rescales the observations and the actions, so an empty standardiser avoids doing that twice.
         return self.replace(params=params, standardiser={}).sample_actions(observations, key)
 
     def ranking(self, params: Params, observations: Array, actions: Array) -> Array:
@@ -242,6 +247,7 @@ class Agent(struct.PyTreeNode):
         agent = cls(params, targets, {}, {}, jnp.zeros((), jnp.int32), key, standardiser or {}, shapes, config)
         return agent.replace(
             opt_states=agent.initial_opt_states(),
+            # A Python number gets a definite dtype here. If its type changed in the first update, JAX would recompile.
             state=jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), agent.initial_state()),
         )
 
@@ -253,6 +259,8 @@ class Agent(struct.PyTreeNode):
     def sample_actions(self, observations: Observations, key: Key) -> Array:
         """Return a chunk of actions as one vector, for one observation from the environment or for each of a batch."""
         agent, perceived = self.perceive(observations)
+        # With --standardize_actions, the agent chooses offsets from an action that is predicted from the state.
+        # `from_offsets` turns those into actions, and `to_offsets` does the reverse. Otherwise both change nothing.
         return from_offsets(self.standardiser, observations, agent.choose(agent.params, perceived, key))
 
     @jax.jit
@@ -324,6 +332,7 @@ class Agent(struct.PyTreeNode):
     @property
     def critic_reads_window(self) -> bool:
         """Whether the policy's chunk is shorter than H, while `critic` still takes all H actions of a window."""
+        # `widths` are the sizes of the critic's inputs: first the observation's, and then the actions'.
         _, widths = type(self).critic.build(self.config, self.shapes)
         return self.shapes.chunk_length < self.shapes.horizon and widths[1:2] == (self.shapes.window_dim,)
 
@@ -367,6 +376,7 @@ class Agent(struct.PyTreeNode):
         if not self.shapes.cameras:
             return self.loss(params, batch, key)
         agent, batch = self.replace(params=params)._encode_batch(batch)
+        # As without images, gradients must flow only through the `params` argument of `loss`, and not `self.params`.
         return agent.replace(params=stop_gradient(agent.params)).loss(agent.params, batch, key)
 
     @classmethod

@@ -59,6 +59,8 @@ def _draw(
         agent.key, agent.step, offline, online, weights, purpose, config, shapes.horizon
     )
     batch = unpacked(read_windows(offline, online, starts, shapes.horizon, config.discount, shapes.frame_stack), shapes)
+    # `own_part` keeps the window's first actions, as many as the agent's chunk has. Each of the `ratios` says how many
+    # times as likely its window was to be drawn as it would be without `weights`.
     return batch._replace(actions=shapes.own_part(batch.actions), draw_ratios=ratios), starts
 
 
@@ -115,6 +117,7 @@ def explore(agent: Agent, observation: Array, step: Array, uniformly: Array) -> 
         agent, perceived = agent.perceive(observation)
     else:  # A run keeps its own copy of the agent's code, and an old copy may have no `perceive`.
         perceived = agent.standardise(observation)
+    # With --standardize_actions, the agent chooses offsets from a predicted action, and these must become actions.
     actions = from_offsets(agent.standardiser, observation, agent.exploration_actions(agent.params, perceived, key))
     return jnp.where(uniformly, jax.random.uniform(key, actions.shape, minval=-1), actions)
 
@@ -178,6 +181,7 @@ class Learner:
         """Give every offline window a weight of 1 again. Call this after loading another data file into `offline`."""
         if self.weights:
             equal = equal_weights(self.offline, self.online, self.agent.shapes.horizon)
+            # Each offline dataset's weights are stored in one tree. The last tree is the online buffer's, and is kept.
             self.weights = self.weights._replace(trees=(*equal.trees[:-1], self.weights.trees[-1]))
 
     # Training
@@ -220,7 +224,7 @@ class Learner:
         return training_step, (self.agent, *self._buffers("batch", self.weights), self.weights)
 
     def _buffers(self, purpose: str, weights: WindowWeights | None = None) -> tuple[ReplayBuffer, ReplayBuffer]:
-        """Return the offline and online buffers for a call. With images, they hold only those of the next batch."""
+        """Return the offline and online buffers for a call. Of their images, they hold only the next batch's."""
         if self._fetcher:
             return self._fetcher.fetch(self.offline, self.online, weights, purpose)
         return self.offline, self.online
@@ -258,6 +262,7 @@ class Learner:
         actions = np.asarray(on_device)
         if not np.isfinite(actions).all():
             raise Diverged(self.step, "the policy's actions are not finite")
+        # Split the flat chunk into its actions. If --agent.executed_steps is set, keep only that many of them.
         return executed_part(self.agent, actions)
 
     def take_losses(self) -> tuple[dict[str, float], dict[str, float]]:

@@ -89,6 +89,7 @@ class TrainingLoop:
         """Run what is left of one phase."""
         if self.step >= phase.end:
             return
+        # `interval` is the number of steps on each shard (one file of the dataset). It is 0 if the shard never changes.
         schedule = Schedule(self._config, phase, self._data.interval)
         with Progress(phase.name, phase.end - phase.start, "step", self.step - phase.start) as progress:
             try:
@@ -113,7 +114,8 @@ class TrainingLoop:
                     if schedule.saves(self.step) or self._saver.is_overdue():
                         self._save()
                     progress.advance(steps, self._logger.latest_score)
-                    self._logger.curve.refresh()
+                    self._logger.curve.refresh()  # Redraw the picture of the learning curve, if that is due.
+                    # Warn once if the run is on a CPU and would take hours at this speed.
                     self._logger.note_pace(self.step, self.learner.seconds_per_update)
             except Diverged:
                 self._evaluator.collect(self._stop, wait=True)  # A diverged run's score is its last evaluation.
