@@ -60,8 +60,8 @@ SECTIONS: dict[str, dict[str, Setting]] = {
             PositiveCount | None,
             None,
             "The number of latest observations that the agent reads, joined with the oldest first. Use it where one "
-            "observation doesn't show the whole state, as when velocities are missing. With none, it is 3 if there are "
-            "images, and otherwise 1.",
+            "observation doesn't show the whole state, as when velocities are missing. If it is not given, it is 3 "
+            "if there are images, and otherwise 1.",
             identity=True,
         ),
         "sparse": Setting(
@@ -140,8 +140,8 @@ SECTIONS: dict[str, dict[str, Setting]] = {
         "p_aug": Setting(
             Fraction | None,
             None,
-            "The chance that an update shifts its batch's images by a few pixels. With none, it is 0.5 if there are "
-            "images.",
+            "The chance that an update shifts its batch's images by a few pixels. If it is not given, it is 0.5 if "
+            "there are images.",
             identity=True,
         ),
         "image_size": Setting(
@@ -227,8 +227,8 @@ SECTIONS: dict[str, dict[str, Setting]] = {
         "uniform_warm_up": Setting(
             bool | None,
             None,
-            "Take uniformly random actions for the first --start_training online steps. With none, the agent's own "
-            "default applies, except on a robot, where none means false.",
+            "Take uniformly random actions for the first --start_training online steps. If it is not given, the "
+            "agent's own default applies, except on a robot, where it is false.",
             identity=True,
         ),
         "utd_ratio": Setting(
