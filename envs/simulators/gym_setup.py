@@ -86,7 +86,7 @@ def _register_environments(gym_id: str) -> None:
         from envs.simulators import robomimic  # noqa: F401
     elif gym_id == PIXEL_PENDULUM:
         from envs.simulators import pixel_pendulum  # noqa: F401
-    elif gym_id not in gymnasium.registry and importlib.util.find_spec("gymnasium_robotics"):
+    elif gym_id not in gymnasium.registry and ":" not in gym_id and importlib.util.find_spec("gymnasium_robotics"):
         # Most of the environments of Minari's datasets are in this package.
         import gymnasium_robotics  # noqa: F401
 
