@@ -55,9 +55,13 @@ def _free_contexts() -> None:
 
 
 def start_graphics_when_needed() -> None:
-    """Let `mujoco.Renderer` work although MuJoCo was imported with its graphics disabled."""
+    """Let `mujoco.Renderer` work although MuJoCo was imported with its graphics disabled.
+
+    A program that imported MuJoCo before QAM did has its default, GLFW, which needs a display. That is replaced too.
+    """
     from mujoco import gl_context
 
     keep_renderers_apart()
-    if not hasattr(gl_context, "GLContext"):
+    has_default = getattr(getattr(gl_context, "GLContext", None), "__module__", "") == "mujoco.glfw"
+    if not hasattr(gl_context, "GLContext") or (has_default and not _users_choice):
         gl_context.GLContext = _make_context

@@ -29,3 +29,9 @@ print(alone.std() > 10 and (picture(mujoco.Renderer(model, 16, 16)) == alone).al
 @pytest.mark.ci
 def test_a_renderer_that_is_closed_while_another_starts_leaves_that_one_working():
     assert run(sys.executable, "-c", CLOSED_MEANWHILE, env=os.environ | {"MUJOCO_GL": "osmesa"}).stdout == "True\n"
+
+
+@pytest.mark.ci
+def test_a_program_that_imported_mujoco_first_can_still_draw_without_a_display():
+    without_display = {name: value for name, value in os.environ.items() if "DISPLAY" not in name}
+    assert run(sys.executable, "-c", CLOSED_MEANWHILE, env=without_display).stdout == "True\n"
