@@ -1,6 +1,8 @@
+import gc
 import os
 import shutil
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -28,6 +30,17 @@ def pytest_configure(config):
     if config.option.markexpr != "slow":
         compile_quickly()
     configure_jax()
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_programs():
+    """Each kernel that XLA compiles takes memory maps. Linux gives a process 65,530, and past that XLA crashes."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        import jax
+
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session", autouse=True)
