@@ -23,7 +23,7 @@ from agents.parts.types import Array, Batch, Function, Key, Loss, Params, noted,
 
 
 class Config(FlowConfig):
-    inv_temp: NonNegative = 1.0  # The inverse temperature τ: how much to favour high Q. 0 is behaviour cloning.
+    inv_temp: NonNegative = 1.0  # τ: how much to favour a high Q. 0 is behaviour cloning.
     sde: Literal["euler", "exact"] = "euler"  # Noisy paths in training: euler (paper) or exact (less error).
     clip_grad: bool = True
 

@@ -83,7 +83,8 @@ def test_later_agents_have_published_values_or_say_that_they_do_not(agent, env, 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_every_agent_takes_every_preset(preset):
     for name in ALL_AGENTS:
-        config = config_of(f"--agent={name}", f"--preset={preset}", ENV)
+        task = ["--env=AdroitHandPen-v1", "--dataset=pen.npz"] if preset == "d4rl" else [ENV]
+        config = config_of(f"--agent={name}", f"--preset={preset}", *task)
         assert bool(config.pretrain_steps) == (preset == "quickstart" and name not in NO_FLOW)
         assert (config.offline_steps == 0) == (name == "rlpd")
 
@@ -120,7 +121,7 @@ def test_flags_read_as_people_type_them(argv, name, value):
         ("--agent=qamm", "Did you mean qam"),
         ("--agent=nowhere/qam.py", "no agent file"),
         ("--env=cube-tripple-play", "cube-triple-play"),
-        ("--env=visual-cube-single-play", "only states"),
+        ("--env=visual-cube-singel-play", "visual-cube-single-play"),
         ("--task=6", "1 to 5"),
         ("--agent.edit_scale=0.1", "belongs to fedit, qam_edit"),
         ("--agent.sde=heun", "euler, exact"),

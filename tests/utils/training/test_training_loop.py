@@ -63,9 +63,9 @@ class Watch:
 
     def __call__(self, *arguments):
         self.busy_at_dispatch.append(self.is_busy())
-        self.updates += int(arguments[3]) if arguments[3:] else 1
-        agent, self._latest = self._function(*arguments)
-        return agent, self._latest
+        self.updates += int(arguments[4]) if arguments[4:] else 1
+        agent, weights, self._latest = self._function(*arguments)
+        return agent, weights, self._latest
 
 
 @pytest.fixture(scope="module")
