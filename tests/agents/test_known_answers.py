@@ -86,6 +86,8 @@ def slow_except(in_ci, cases):
     ("name", "keys"), [*((name, {}) for name in ALL_AGENTS), ("qam", FAST)], ids=[*ALL_AGENTS, "fast_recipe"]
 )
 def test_the_critic_finds_a_chains_values(name, keys):
+    if name == "dqc":  # Its default expectile and quantile turn the noise of the fit into a bias of 0.1 to 0.4.
+        keys = {"kappa_d": 0.5, "kappa_b": 0.5}
     trained = learner(name, chain(), horizon=2, discount=0.8, tau=0.05, **keys)
     trained.train(1000)
     actions = np.random.default_rng(1).uniform(-1, 1, (50, 6, 2)).astype(np.float32)
