@@ -134,7 +134,7 @@ def test_it_acts_toward_the_side_that_the_picture_shows(name):
     data.observations, data.rows = pictures.reshape(3, -1), np.int32(sides)
     keys = {"encoder": "small_conv", "lr": 1e-3} | GREEDY.get(name, {})
     trained = learner(name, data, cameras=(("", (8, 8, 1)),), **keys)
-    trained.train(1500)
+    trained.train(4500 if name == "rql" else 1500)  # Few of RQL's rows train its critic on finished actions.
     chosen = trained.agent.sample_actions(pictures[sides[:400]], KEY)[:, 0]
     share = np.mean((chosen > 0) == (sides[:400] == 1))
     print(f"{name}: {share:.2f}")
