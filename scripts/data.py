@@ -4,7 +4,6 @@ A domain is an environment of the OGBench benchmark with one kind of dataset, su
 """
 
 import argparse
-import os
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -34,7 +33,7 @@ from utils.reports.data_plot import plot
 from utils.reports.formats import aligned
 from utils.runs.plots import figure_path
 from utils.settings.flags import warn_if_replaced
-from utils.settings.task_setup import from_dataset, with_setup
+from utils.settings.task_setup import default_data_dir, from_dataset, with_setup
 
 COUNT = SETTINGS["eval_workers"].kind  # The type of an option that takes a whole number from 0 up.
 _DOWNLOADED_KINDS = ("official", "standard")  # The values of --dataset whose files come from a host.
@@ -69,13 +68,13 @@ def make_parser() -> Parser:
             metavar="N",
             help=f"the number of episodes in a generated dataset (default: {episodes.default})",
         )
-    default_data_dir = SETTINGS["data_dir"].default
+    usual_data_dir = SETTINGS["data_dir"].default
     for action in (list_parser, download_parser, generate_parser, inspect_parser):
         action.add_argument(
             "--data_dir",
             type=Path,
-            default=os.environ.get("QAM_DATA_DIR") or default_data_dir,
-            help=f"the folder where datasets are kept (default: $QAM_DATA_DIR, or else {default_data_dir})",
+            default=default_data_dir(),
+            help=f"the folder where datasets are kept (default: $QAM_DATA_DIR, or else {usual_data_dir})",
         )
     return parser
 

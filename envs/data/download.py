@@ -37,10 +37,14 @@ class DownloadError(UserError):
     """An error that says which files no host could supply, and why."""
 
 
+def users_host() -> str:
+    """Return the URL in QAM_DATA_URL, which replaces every official host, or "" if it is not set."""
+    return os.environ.get("QAM_DATA_URL", "").strip().rstrip("/")
+
+
 def hosts() -> tuple[str, ...]:
     """Return the URLs to download OGBench's files from: QAM_DATA_URL if it is set, and otherwise `HOSTS`."""
-    users_host = os.environ.get("QAM_DATA_URL", "").strip().rstrip("/")
-    return (users_host,) if users_host else HOSTS
+    return (users_host(),) if users_host() else HOSTS
 
 
 def hosts_of(name: str) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-from envs.data.download import DownloadError, download
+from envs.data.download import DownloadError, download, users_host
 from envs.data.download_hosts import DownloadHosts
 from envs.data.formats.lerobot_files import EPISODES_V2, EPISODES_V3, INFO, Metadata, open_parquet
 from envs.data.formats.raw_dataset import UnreadableFile
@@ -24,7 +24,7 @@ def is_hub_id(name: str) -> bool:
 
 
 def _hosts(name: str) -> DownloadHosts:
-    own_host = os.environ.get("QAM_DATA_URL", "").strip().rstrip("/")
+    own_host = users_host()
     # A host of the user's may mirror the hub's addresses, or simply serve the dataset's folder.
     return DownloadHosts([f"{own_host or HUB}/{name}/resolve/main", *([f"{own_host}/{name}"] if own_host else [])])
 

@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-from envs.data.download import DownloadError, download
+from envs.data.download import DownloadError, download, users_host
 from envs.data.download_hosts import DownloadHosts
 from envs.data.formats.minari import MAIN, METADATA
 from envs.host.errors import UserError
@@ -27,7 +27,7 @@ def _hosts(minari_id: str) -> DownloadHosts:
     """Return the addresses that may have the dataset's files. The id's first part names a repository on the hub."""
     repository, _, inside = minari_id.partition("/")
     on_the_hub = f"{repository}/resolve/main/{inside}/data"
-    own_host = os.environ.get("QAM_DATA_URL", "").strip().rstrip("/")
+    own_host = users_host()
     if not own_host:
         return DownloadHosts([f"{HUB}/{on_the_hub}"])
     # A host of the user's may serve Minari's local folder, or mirror the hub's addresses.
