@@ -43,6 +43,12 @@ def room_for_compiled_programs():
         gc.collect()
 
 
+@pytest.fixture(autouse=True)
+def no_inherited_opengl_platform():
+    """MuJoCo sets this variable when a test draws. A later test's subprocess could then use no other backend."""
+    os.environ.pop("PYOPENGL_PLATFORM", None)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def data_dir(tmp_path_factory):
     """One for all of pytest's workers. Generation takes a lock, so each dataset is made once."""
