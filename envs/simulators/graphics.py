@@ -30,10 +30,22 @@ def working_backend() -> str:
         if trial.returncode == 0:
             os.environ[FOUND] = backend
             return backend
+    raise UserError(f"This environment draws its observations with OpenGL, and {why_nothing_draws(chosen)}.")
+
+
+def why_nothing_draws(chosen: str | None) -> str:
+    """Return the cause and the remedy when no backend could draw. `chosen` is the user's MUJOCO_GL, if any."""
     tried = f"MUJOCO_GL={chosen} does not work" if chosen else "neither EGL nor OSMesa works"
-    raise UserError(
-        f"This environment draws its observations with OpenGL, and {tried} here. Use a GPU with EGL, or install OSMesa "
-        "(apt install libosmesa6, or conda install -c conda-forge mesalib)."
+    platform = os.environ.get("PYOPENGL_PLATFORM")
+    if platform and platform.lower() != chosen:
+        # Importing one of MuJoCo's backends sets this variable too, even if the import then fails.
+        return (
+            f"{tried} here while PYOPENGL_PLATFORM={platform} rules out every other backend. Your shell or an imported "
+            "library has set that variable. Unset it, or set both it and MUJOCO_GL to egl or to osmesa"
+        )
+    return (
+        f"{tried} here. Use a GPU with EGL, or install OSMesa (apt install libosmesa6, or conda install -c conda-forge "
+        "mesalib)"
     )
 
 

@@ -9,6 +9,7 @@ from envs.host.errors import UserError
 from envs.host.files import atomic_write
 from envs.host.workers import Worker
 from envs.simulators.environment import Environment, Step
+from envs.simulators.graphics import why_nothing_draws
 from envs.simulators.spaces import Spaces
 from envs.simulators.task import Task
 
@@ -109,8 +110,4 @@ def open_camera(task: Task, asked_by: str = "--video_episodes", sparse: bool = F
             return camera
     if not task.domain:
         raise UserError(f"{task.name} can't draw a frame ({reason}). Fix that, or drop {asked_by}.")
-    tried = f"MUJOCO_GL={chosen} does not work" if chosen else "neither EGL nor OSMesa works"
-    raise UserError(
-        f"Video needs OpenGL, and {tried} here. Install OSMesa (apt install libosmesa6, or conda install -c "
-        f"conda-forge mesalib), or drop {asked_by}."
-    )
+    raise UserError(f"Video needs OpenGL, and {why_nothing_draws(chosen)}, or drop {asked_by}.")
