@@ -1,8 +1,6 @@
-import gc
 import os
 import shutil
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -34,13 +32,10 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True)
 def room_for_compiled_programs():
-    """Each kernel that XLA compiles takes memory maps. Linux gives a process 65,530, and past that XLA crashes."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        import jax
+    """This frees them sooner than a run would, so that no test loses its compiled programs half way."""
+    from utils.compute.jax_setup import make_room_to_compile
 
-        jax.clear_caches()
-        gc.collect()
+    make_room_to_compile(most_share=0.45)
 
 
 @pytest.fixture(autouse=True)

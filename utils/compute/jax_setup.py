@@ -1,6 +1,7 @@
 """Sets JAX up for this job before its first computation, and describes the device that it uses."""
 
 import contextlib
+import gc
 import logging
 import logging.handlers
 import os
@@ -38,6 +39,23 @@ def configure_jax(deterministic: bool = False, disable_jit: bool = False, keys: 
         jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
     with contextlib.suppress(OSError):  # If the cache can't be written, the run still works but compiles more.
         _use_compilation_cache(threads)
+    make_room_to_compile()
+
+
+def make_room_to_compile(most_share: float = 0.7) -> None:
+    """Forget all compiled programs if this process uses over `most_share` of the memory maps that Linux allows it.
+
+    Each kernel that XLA compiles for a CPU takes a few maps, and XLA crashes when none is left. A process that trains
+    many different agents would get there. A forgotten program is compiled again when it is next called.
+    """
+    try:
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+        in_use = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:  # Other systems than Linux have no such files.
+        return
+    if in_use > most_share * allowed:
+        jax.clear_caches()
+        gc.collect()
 
 
 def is_deterministic() -> bool:

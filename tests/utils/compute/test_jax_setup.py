@@ -1,4 +1,5 @@
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -30,3 +31,27 @@ def test_only_a_card_that_needs_cuda_13_is_told_of_it():
     cuda_12, cuda_13 = "PJRT C API\ncuda 12090", "PJRT C API\ncuda 13000"
     assert all("jax[cuda13]" in old_cuda_warning(card, cuda_12) for card in ("NVIDIA B200", "NVIDIA GB200"))
     assert not old_cuda_warning("NVIDIA B200", cuda_13) and not old_cuda_warning("NVIDIA H200", cuda_12)
+
+
+# It leaves room for only 300 more memory maps, and then compiles programs that need twice as many.
+MANY_PROGRAMS = """
+import mmap, sys, jax, jax.numpy as jnp
+from utils.compute.jax_setup import configure_jax
+configure_jax()
+jnp.ones(1).block_until_ready()
+left = int(sys.argv[1]) - open("/proc/self/maps").read().count("\\n")
+taken = [mmap.mmap(-1, 4096) for _ in range(left - 300)]
+program = jax.jit(lambda x: jnp.sin(x).sum() + jnp.cumsum(x))
+for size in range(5, 45):
+    if size % 4 == 0:
+        configure_jax()  # Every qam.train, qam.load and qam.make_agent calls this.
+    program(jnp.ones(size)).block_until_ready()
+"""
+
+
+@pytest.mark.ci
+def test_a_process_that_compiles_program_after_program_never_runs_out_of_memory_maps():
+    limit = Path("/proc/sys/vm/max_map_count")
+    if not limit.exists() or int(limit.read_text()) > 100_000:
+        pytest.skip("this system allows more memory maps than a quick test can use up")
+    run(sys.executable, "-c", MANY_PROGRAMS, limit.read_text())
