@@ -115,7 +115,7 @@ GRIDS: dict[str, dict[str, tuple[float, ...]]] = {
 }
 
 # The keys that decide how far a policy may move from the data, and whether a higher or a lower value lets it move
-# further. A run's warnings name the first of these that its agent has.
+# further. A run's warnings name the first of these that its agent has, unless that one is switched off.
 BOLDNESS_KEYS = {
     "guidance_coef": "higher",
     "guidance_weight": "higher",
@@ -126,12 +126,15 @@ BOLDNESS_KEYS = {
     "edit_scale": "higher",
     "noise_scale": "higher",
     "alpha": "lower",
+    "fql_alpha": "lower",
     "alpha_actor": "lower",
     "bc_alpha": "lower",
     "kappa": "higher",
     "kappa_b": "higher",
     "best_of_n": "higher",
 }
+# These keys improve on the flow's own actions, so they work even if the agent's first key above is switched off.
+SECOND_BOLDNESS_KEYS = ("edit_scale", "fql_alpha", "best_of_n")
 
 
 def tuned_values(agent: str, domain: str | None) -> dict[str, float]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from configs.tuned import BOLDNESS_KEYS
+from configs.tuned import BOLDNESS_KEYS, SECOND_BOLDNESS_KEYS
 from envs.host.values import show
 from utils.storage.csv_logs import LogRow, describe_score, read_rows
 
@@ -116,16 +116,23 @@ def _is_doing_badly(evaluations: list[LogRow]) -> bool:
 
 def _boldness_key(keys: Mapping[str, Any]) -> str | None:
     """Return the agent's key that decides how far its policy may move from the data, if we know of one."""
-    return next((key for key in BOLDNESS_KEYS if key in keys), None)
+    first = next((key for key in BOLDNESS_KEYS if key in keys), None)
+    candidates = [key for key in (first, *SECOND_BOLDNESS_KEYS) if key and key in keys]
+    return next((key for key in candidates if not _is_switched_off(key, keys[key])), first)
+
+
+def _is_switched_off(key: str, value: float) -> bool:
+    """Return whether a key of `BOLDNESS_KEYS` has the value at which it does nothing to improve on cloning."""
+    if key == "fql_alpha":
+        return value in (0, math.inf)
+    if BOLDNESS_KEYS[key] == "lower":
+        return value == math.inf
+    return value == (1 if key == "best_of_n" else 0)
 
 
 def _clones_on_purpose(keys: Mapping[str, Any]) -> bool:
     key = _boldness_key(keys)
-    if key is None:
-        return False
-    if BOLDNESS_KEYS[key] == "lower":
-        return keys[key] == math.inf
-    return keys[key] == (1 if key == "best_of_n" else 0)
+    return key is not None and _is_switched_off(key, keys[key])
 
 
 def _advice(keys: Mapping[str, Any], bolder: bool) -> str:

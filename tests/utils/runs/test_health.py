@@ -51,6 +51,22 @@ def test_cloning_on_purpose_gets_no_warning():
 
 
 @pytest.mark.parametrize(
+    ("agent", "key", "on", "off", "verb"),
+    [
+        ("qam_edit", "edit_scale", 0.1, 0, "raise"),
+        ("qam_fql", "fql_alpha", 30, 0, "lower"),
+        ("qam_fql", "fql_alpha", 30, "inf", "lower"),
+        ("qam", "best_of_n", 4, 1, "raise"),
+    ],
+)
+def test_with_no_adjoint_matching_the_key_that_still_works_is_named(agent, key, on, off, verb):
+    def warning(value):
+        return cloning_warning(config_of(agent, **{"agent.inv_temp": 0, f"agent.{key}": value}), *logs(gap=0))
+
+    assert f"{verb} --agent.{key}, which is {on}" in warning(on) and not warning(off)
+
+
+@pytest.mark.parametrize(
     ("changes", "warns"),
     [
         ({"predicted": -15, "metric": "success", "scores": (0.1, 0)}, True),
