@@ -257,8 +257,7 @@ def joint_checksum(checksums: list[str]) -> str:
 def files_inside(folder: Path) -> list[Path]:
     """Return the files that hold the data of a dataset that is a folder: LeRobot's, or Minari's in Arrow."""
     if lerobot_files.locate(folder):
-        patterns = ("data/**/*.parquet", "videos/**/*.mp4", "meta/episodes/**/*.parquet", lerobot_files.EPISODES_V2)
-        return sorted([folder / lerobot_files.INFO, *(path for pattern in patterns for path in folder.glob(pattern))])
+        return lerobot_files.stored_files(folder)
     return sorted(folder.glob("*/part-*"))
 
 

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from envs.data.download_hosts import NETWORK_ERRORS, RETRIES, DownloadHosts, Host, HostUnavailable  # noqa: F401
+from envs.data.formats.frames import decode
 from envs.data.formats.hdf5 import open_hdf5
 from envs.data.formats.raw_dataset import UnreadableFile
 from envs.host.errors import UserError, human_size
@@ -160,7 +161,7 @@ def _partial_path(path: Path) -> Path:
 def _fetch(host: Host, name: str, path: Path) -> None:
     """Download a file from one host, check that it is whole, and move it to `path`."""
     partial = _partial_path(path)
-    is_whole = _IS_WHOLE.get(Path(name).suffix, _is_whole_hdf5)
+    is_whole = _IS_WHOLE.get(Path(name).suffix.lower(), _is_whole_hdf5)
     while True:
         size_before = _size_on_disk(partial)
         try:
@@ -265,6 +266,14 @@ def _is_whole_json(path: Path, by_line: bool = False) -> bool:
         return False
 
 
+def _is_whole_picture(path: Path) -> bool:
+    try:
+        decode(path.read_bytes())
+    except UnreadableFile:
+        return False
+    return True
+
+
 def _has_bytes(path: Path, expected: bytes, position: int) -> bool:
     """Return whether the file has these bytes at this position. A negative one counts from the end."""
     with path.open("rb") as file:
@@ -280,4 +289,7 @@ _IS_WHOLE: dict[str, Callable[[Path], bool]] = {
     ".parquet": lambda path: _has_bytes(path, b"PAR1", -4),
     ".arrow": lambda path: _has_bytes(path, b"ARROW1", -6),
     ".mp4": lambda path: _has_bytes(path, b"ftyp", 4),
+    ".png": _is_whole_picture,
+    ".jpg": _is_whole_picture,
+    ".jpeg": _is_whole_picture,
 }

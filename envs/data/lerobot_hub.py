@@ -1,13 +1,13 @@
 """Downloads a LeRobot dataset by its id on the Hugging Face hub. Its own metadata say which files it has."""
 
-import itertools
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 from envs.data.download import DownloadError, download, users_host
 from envs.data.download_hosts import DownloadHosts
-from envs.data.formats.lerobot_files import EPISODES_V2, EPISODES_V3, INFO, Metadata, open_parquet
+from envs.data.formats.lerobot_files import EPISODES_V2, EPISODES_V3, INFO, Metadata
 from envs.data.formats.raw_dataset import UnreadableFile
 from envs.host.errors import UserError
 from envs.host.files import write_text
@@ -54,27 +54,39 @@ def download_dataset(name: str, folder: Path) -> None:
             "path or the id. Download a private dataset with LeRobot, and pass its folder."
         ) from None
     try:
-        meta = Metadata(folder)
-        if not meta.is_v3:
-            download(EPISODES_V2, folder, hosts)
-        while meta.is_v3 and len(meta.episodes()) < meta.episode_count:
-            chunk, number = divmod(len(meta.episode_tables()), meta.chunk_size)
-            download(EPISODES_V3.format(chunk_index=chunk, file_index=number), folder, hosts)
-        episodes = meta.episodes()
+        _download_listed_files(Metadata(folder), hosts)
     except UnreadableFile as error:
         raise UserError(f"{folder}: {error}") from None
-    videos = [clip.file for episode in episodes for clip in episode.clips.values()]
-    for file in dict.fromkeys([episode.data_file for episode in episodes] + videos):
-        download(file, folder, hosts)
-    if meta.is_v3:
-        _download_unlisted_data_files(meta, hosts)
     write_text(folder / COMPLETE, "")
 
 
-def _download_unlisted_data_files(meta: Metadata, hosts: DownloadHosts) -> None:
-    """Download further files of rows until every episode has its rows, as the metadata may name the wrong files."""
-    wanted = sum(episode.length for episode in meta.episodes())
-    for index in itertools.count():
-        if sum(open_parquet(meta.folder, file).metadata.num_rows for file in meta.data_files()) >= wanted:
+def _download_listed_files(meta: Metadata, hosts: DownloadHosts) -> None:
+    """Download the list of episodes, then the rows and videos that it names, and then any pictures that rows name."""
+    if not meta.is_v3:
+        download(EPISODES_V2, meta.folder, hosts)
+    else:
+        _download_numbered(meta, hosts, EPISODES_V3.format, meta.episode_count, lambda: len(meta.episodes()))
+    episodes = meta.episodes()
+    videos = [clip.file for episode in episodes for clip in episode.clips.values()]
+    for file in dict.fromkeys([episode.data_file for episode in episodes] + videos):
+        download(file, meta.folder, hosts)
+    if meta.is_v3:  # Its metadata may name the wrong files of rows, and then the right ones are still missing.
+        _download_numbered(meta, hosts, meta.data_file_v3, sum(episode.length for episode in episodes), meta.row_count)
+    for file in meta.picture_files():
+        download(file, meta.folder, hosts)
+
+
+def _download_numbered(
+    meta: Metadata, hosts: DownloadHosts, name_of: Callable[..., str], wanted: int, count_on_disk: Callable[[], int]
+) -> None:
+    """Download a v3.0 dataset's numbered tables in order, until they hold the `wanted` number of rows.
+
+    Each table holds at least one episode, which limits the search if a host answers every name with an empty table.
+    """
+    for index in range(meta.episode_count):
+        if count_on_disk() >= wanted:
             return
-        download(meta.data_file_v3(*divmod(index, meta.chunk_size)), meta.folder, hosts)
+        chunk, number = divmod(index, meta.chunk_size)
+        download(name_of(chunk_index=chunk, file_index=number), meta.folder, hosts)
+    if count_on_disk() < wanted:
+        raise UnreadableFile("the host's tables have fewer rows than its metadata say. Record or upload it again.")

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import subprocess
+import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from envs.data.formats.frames import decode
-from envs.data.formats.lerobot_files import EpisodeEntry, Metadata, inside_folder, open_parquet, require_whole
+from envs.data.formats.lerobot_files import (
+    EpisodeEntry,
+    Metadata,
+    inside_folder,
+    open_parquet,
+    read_column,
+    require_whole,
+)
 from envs.data.formats.raw_dataset import Column, Episode, RawDataset, UnreadableFile, end_to_end
 from envs.host.errors import UserError
 from envs.simulators.observations import choose_keys
@@ -70,7 +78,7 @@ def _read_rows(meta: Metadata, names: list[str]) -> list[_Rows]:
         wanted = [*names, "episode_index", "frame_index"]
         if missing := set(wanted) - set(table.schema_arrow.names):
             raise UnreadableFile(f"{file} has no column `{min(missing)}`. Fetch or record it again.")
-        columns = {name: _as_matrix(file, name, _read_column(table, file, name)) for name in wanted}
+        columns = {name: _as_matrix(file, name, read_column(table, file, name)) for name in wanted}
         numbers = columns["episode_index"][:, 0]
         for number in np.intersect1d(numbers, list(entries)).tolist():
             positions = np.flatnonzero(numbers == number)
@@ -87,13 +95,6 @@ def _read_rows(meta: Metadata, names: list[str]) -> list[_Rows]:
                 "Fetch or record it again."
             )
     return [found[number] for number in entries if number in found]
-
-
-def _read_column(table: Any, file: str, name: str) -> Any:
-    try:
-        return table.read([name]).column(0)
-    except (OSError, ValueError, IndexError):
-        raise UnreadableFile(f"`{name}` in {file} is missing or damaged. Fetch or record it again.") from None
 
 
 def _as_matrix(file: str, name: str, column: Any) -> np.ndarray:
@@ -163,7 +164,7 @@ def _picture_frames(meta: Metadata, key: str, episodes: list[_Rows]) -> Any:
     file, pictures = "", None
     for episode in episodes:
         if pictures is None or episode.file != file:
-            file, pictures = episode.file, _read_column(open_parquet(meta.folder, episode.file), episode.file, key)
+            file, pictures = episode.file, read_column(open_parquet(meta.folder, episode.file), episode.file, key)
         for position in episode.positions:
             picture = pictures[position].as_py() or {}
             yield decode(
@@ -200,14 +201,17 @@ def _video_frames(meta: Metadata, key: str, episodes: list[_Rows]) -> Any:
 
 
 def _decode_video(path: Path, fps: float) -> Any:
-    """Yield a video's frames at this rate, and stop at its end or at any damage."""
+    """Yield a video's frames at this rate. Raise `UnreadableFile`, with ffmpeg's reason, if it fails."""
     import imageio_ffmpeg
 
-    command = [imageio_ffmpeg.get_ffmpeg_exe(), "-xerror", "-i", str(path.absolute()), "-r", str(fps)]
-    command += ["-pix_fmt", "rgb24", "-c:v", "ppm", "-f", "image2pipe", "-"]
+    command = [imageio_ffmpeg.get_ffmpeg_exe(), "-loglevel", "error", "-xerror", "-i", str(path.absolute())]
+    command += ["-r", str(fps), "-pix_fmt", "rgb24", "-c:v", "ppm", "-f", "image2pipe", "-"]
     # imageio's own reader forks this process, which can deadlock once JAX has started its threads.
-    quiet: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "start_new_session": True}
-    with subprocess.Popen(command, stdout=subprocess.PIPE, **quiet) as ffmpeg:
+    quiet: dict[str, Any] = {"stdin": subprocess.DEVNULL, "start_new_session": True}
+    with (
+        tempfile.TemporaryFile() as errors,
+        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, **quiet) as ffmpeg,
+    ):
         assert ffmpeg.stdout
         try:
             while ffmpeg.stdout.readline():  # Each frame has three lines before its pixels. The second has its size.
@@ -216,5 +220,12 @@ def _decode_video(path: Path, fps: float) -> Any:
                 pixels = ffmpeg.stdout.read(3 * width * height)
                 if len(pixels) == 3 * width * height:
                     yield np.frombuffer(pixels, np.uint8).reshape(height, width, 3)
+            if ffmpeg.wait():
+                errors.seek(0)
+                reason = errors.readline(200).decode(errors="replace").strip() or f"exit status {ffmpeg.returncode}"
+                raise UnreadableFile(
+                    f"the video {path} has a codec that ffmpeg lacks, or is damaged ({reason}). Fetch or record it "
+                    "again, or name another ffmpeg in the environment variable IMAGEIO_FFMPEG_EXE."
+                )
         finally:
             ffmpeg.kill()

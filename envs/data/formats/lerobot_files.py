@@ -1,5 +1,7 @@
 """Finds a LeRobot dataset's metadata and files, in its versions 2.0, 2.1 and 3.0."""
 
+import contextlib
+import itertools
 import json
 import os
 import re
@@ -72,6 +74,22 @@ def open_parquet(folder: Path, name: str) -> Any:
         ) from None
 
 
+def read_column(table: Any, file: str, name: str) -> Any:
+    """Return one column of an open Parquet file. `file` is the file's name, for the error message."""
+    try:
+        return table.read([name]).column(0)
+    except (OSError, ValueError, IndexError):
+        raise UnreadableFile(f"`{name}` in {file} is missing or damaged. Fetch or record it again.") from None
+
+
+def _may_lack_bytes(table: Any, key: str) -> bool:
+    """Return False if the Parquet file's footer shows that every row holds this camera's picture itself."""
+    groups = map(table.metadata.row_group, range(table.num_row_groups))
+    columns = [group.column(index) for group in groups for index in range(group.num_columns)]
+    statistics = [column.statistics for column in columns if column.path_in_schema == f"{key}.bytes"]
+    return not statistics or any(each is None or each.null_count != 0 for each in statistics)
+
+
 class Metadata:
     """The contents of a dataset's meta/ folder."""
 
@@ -107,8 +125,23 @@ class Metadata:
         pattern = re.sub(r"\{[^}]*\}", "*", self._path("data_path"))
         return sorted(path.relative_to(self.folder).as_posix() for path in self.folder.glob(pattern))
 
-    def data_file_v3(self, chunk: int, number: int) -> str:
-        return self._path("data_path", chunk_index=chunk, file_index=number)
+    def picture_files(self) -> list[str]:
+        """Return the image files that the rows name. Most datasets have none, as their rows hold the pictures."""
+        keys = [key for key in self.cameras if self.types[key] == "image"]
+        paths = set()
+        for key, name in itertools.product(keys, self.data_files()):
+            table = open_parquet(self.folder, name)
+            if _may_lack_bytes(table, key):
+                pictures = [picture for picture in read_column(table, name, key).to_pylist() if picture]
+                paths |= {picture.get("path") for picture in pictures if not picture.get("bytes")}
+        return sorted(inside_folder(path) for path in paths if path)
+
+    def row_count(self) -> int:
+        """Return the number of rows in the files that are on disk."""
+        return sum(open_parquet(self.folder, file).metadata.num_rows for file in self.data_files())
+
+    def data_file_v3(self, chunk_index: int, file_index: int) -> str:
+        return self._path("data_path", chunk_index=chunk_index, file_index=file_index)
 
     def episodes(self) -> list[EpisodeEntry]:
         """Return the entries of all episodes, in order."""
@@ -151,6 +184,15 @@ class Metadata:
         """Return one of info.json's templates, filled in if `fields` are given. It must stay inside the folder."""
         path = str(self._info.get(template))
         return inside_folder(path.format(**fields) if fields else path)
+
+
+def stored_files(folder: Path) -> list[Path]:
+    """Return the files on disk that hold the dataset's steps and pictures."""
+    patterns = ("data/**/*.parquet", "videos/**/*.mp4", "meta/episodes/**/*.parquet", EPISODES_V2)
+    files = [folder / INFO, *(path for pattern in patterns for path in folder.glob(pattern))]
+    with contextlib.suppress(UnreadableFile):  # Reading the dataset reports the damage.
+        files += [folder / name for name in Metadata(folder).picture_files() if (folder / name).is_file()]
+    return sorted(files)
 
 
 def inside_folder(path: str) -> str:

@@ -192,7 +192,7 @@ ROWS = "data/chunk-000/episode_000001.parquet"
     [
         (VIDEO, lambda path: path.unlink(), "episode_000002.mp4 is missing"),
         (VIDEO, lambda path: shutil.copy(path.with_stem("episode_000001"), path), "ends before the 10 rows"),
-        (VIDEO, lambda path: path.write_bytes(path.read_bytes()[:300]), "or is damaged"),
+        (VIDEO, lambda path: path.write_bytes(path.read_bytes()[:300]), r"or is damaged \(.*moov atom not found"),
         (VIDEO, lambda path: path.write_text("version https://git-lfs.github.com/spec/v1"), "Git LFS pointer"),
         (ROWS, lambda path: path.write_bytes(path.read_bytes()[:-20]), "interrupted recording"),
         (ROWS, lambda path: path.unlink(), "episode 1 should have 7 rows"),
@@ -205,28 +205,74 @@ def test_inspect_refuses_a_spoilt_recording(name, spoil, message, written):
         data_command.main(["inspect", f"--dataset={written / 'lerobot_v2'}"])
 
 
-@pytest.mark.parametrize(("version", "layout"), [("v2", "me/robot-v2"), ("v3", "me/robot/resolve/main")])
-def test_a_hub_id_is_downloaded_once_and_whole(version, layout, written, tmp_path, monkeypatch):
+@pytest.fixture
+def hub(tmp_path, monkeypatch):
+    """A folder that a server on loopback offers in the hub's place."""
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "me").mkdir()  # A folder with the owner's name doesn't make the id a path.
-    served = shutil.copytree(written / f"lerobot_{version}", tmp_path / "hub" / layout)
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "hub")
-    source = DataSource(Task("none"), layout.removesuffix("/resolve/main"), tmp_path / "data")
     monkeypatch.setenv("HF_LEROBOT_HOME", str(tmp_path / "cache"))
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "hub")
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setenv("QAM_DATA_URL", f"http://127.0.0.1:{server.server_port}")
-        video = sorted(served.rglob("*.mp4"))[-1]
-        video.rename(tmp_path / "held back")
-        with pytest.raises(UserError, match=r"404.*the download goes on"):
-            source.files("")
-        assert source.missing()
-        (tmp_path / "held back").rename(video)
-        source.files("")
-        with pytest.raises(UserError, match="no dataset at me/typo"):
-            DataSource(Task("none"), "me/typo", tmp_path / "data").files("")
+        yield tmp_path / "hub"
         server.shutdown()
+
+
+def downloaded(name, tmp_path):
+    return DataSource(Task("none"), name, tmp_path / "data").files("")
+
+
+@pytest.mark.parametrize(("version", "layout"), [("v2", "me/robot-v2"), ("v3", "me/robot/resolve/main")])
+def test_a_hub_id_is_downloaded_once_and_whole(version, layout, written, hub, tmp_path):
+    (tmp_path / "me").mkdir()  # A folder with the owner's name doesn't make the id a path.
+    served = shutil.copytree(written / f"lerobot_{version}", hub / layout)
+    source = DataSource(Task("none"), layout.removesuffix("/resolve/main"), tmp_path / "data")
+    video = sorted(served.rglob("*.mp4"))[-1]
+    video.rename(tmp_path / "held back")
+    with pytest.raises(UserError, match=r"404.*the download goes on"):
+        source.files("")
+    assert source.missing()
+    (tmp_path / "held back").rename(video)
+    source.files("")
+    with pytest.raises(UserError, match="no dataset at me/typo"):
+        downloaded("me/typo", tmp_path)
+    served = served.rename(tmp_path / "no longer served")
     assert checksum(source.files("")) == checksum([served]) and len(load(source.files("")[0])[1]) == 26
+
+
+def test_rows_in_a_file_that_the_metadata_omit_are_downloaded_too(written, hub, tmp_path):
+    first = shutil.copytree(written / "lerobot_v3", hub / "me/robot") / "data/chunk-000/file-000.parquet"
+    table = pyarrow.parquet.read_table(first)
+    pyarrow.parquet.write_table(table.slice(0, 16), first)
+    pyarrow.parquet.write_table(table.slice(16), first.with_stem("file-001"))
+    assert len(load(downloaded("me/robot", tmp_path)[0])[1]) == 26
+
+
+@pytest.mark.parametrize("tables", ["data", "meta/episodes"])
+def test_a_host_with_ever_more_empty_tables_is_not_asked_for_them_all(tables, written, hub, tmp_path):
+    first = shutil.copytree(written / "lerobot_v3", hub / "me/robot") / tables / "chunk-000/file-000.parquet"
+    empty = pyarrow.parquet.read_table(first).slice(0, 0)
+    for number in range(6):
+        pyarrow.parquet.write_table(empty, first.with_stem(f"file-{number:03d}"))
+    with pytest.raises(UserError, match="fewer rows than its metadata say"):
+        downloaded("me/robot", tmp_path)
+    assert len(list((tmp_path / "data").rglob(f"{tables}/*/*.parquet"))) == len(LENGTHS)
+
+
+def test_pictures_in_files_of_their_own_are_downloaded_and_count_in_the_checksum(written, hub, tmp_path):
+    served = shutil.copytree(written / "lerobot_v3", hub / "me/robot")
+    rows = served / "data/chunk-000/file-000.parquet"
+    (served / "images").mkdir()
+    for index, picture in enumerate(pyarrow.parquet.read_table(rows)[WRIST].to_pylist()):
+        (served / f"images/{index}.png").write_bytes(picture["bytes"])
+    names = [{"bytes": None, "path": f"images/{index}.png"} for index in range(26)]
+    rewrite(rows, **{WRIST: pyarrow.array(names, pyarrow.parquet.read_schema(rows).field(WRIST).type)})
+    (folder,) = downloaded("me/robot", tmp_path)
+    before = load(folder)[2]
+    assert_shows(before[WRIST], before["state"], 180)
+    assert checksum([folder]) == checksum([served])
+    shutil.copy(folder / "images/0.png", folder / "images/1.png")
+    assert checksum([folder]) != checksum([served])
 
 
 def test_a_groups_key_leaves_its_images_out_as_it_did_before_images_were_read():
