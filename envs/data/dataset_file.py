@@ -30,6 +30,7 @@ from envs.simulators.task import NO_ENVIRONMENT, Task
 MOST_ROWS = 1_000_000_000
 _SHORT_EPISODE = 5000  # A single episode of more steps than this is a fair shard by itself.
 _FLAG_BYTES_PER_ROW = 8  # Every row's flags are read, however small a proportion of the file is loaded.
+IMAGE_COPIES_WHILE_LOADING = 1.2  # Loading a file of images takes at most this many times the memory that they fill.
 
 
 def describe_reading(reading: dict[str, Any]) -> str:
@@ -155,7 +156,9 @@ class DatasetFile:
             )
 
     def _require_room_to_load(self) -> None:
-        self.require_room(usable_memory(), "this job's memory", copies=1.2 if self._cameras else 2)
+        self.require_room(
+            usable_memory(), "this job's memory", copies=IMAGE_COPIES_WHILE_LOADING if self._cameras else 2
+        )
 
     def load(self, sparse: bool = False) -> Dataset:
         """Read and check the file's transitions. Rewards are made sparse if asked, and then scaled and shifted."""

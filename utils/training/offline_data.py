@@ -13,7 +13,7 @@ import numpy as np
 
 from envs.data.action_offsets import action_statistics
 from envs.data.data_source import joint_checksum
-from envs.data.dataset_file import DatasetFile, describe_reading, warnings_of
+from envs.data.dataset_file import IMAGE_COPIES_WHILE_LOADING, DatasetFile, describe_reading, warnings_of
 from envs.data.datasets import Dataset
 from envs.data.file_watch import FileWatch
 from envs.data.formats.recognise import recorded_environment
@@ -81,10 +81,21 @@ class OfflineData:
         if free_bytes is not None:
             for file in self._files:
                 file.require_room(free_bytes, "the GPU", copies)
+        elif self.interval and self.spaces.cameras and self._holds_images_in_main_memory():
+            for file in self._files:  # The next shard loads while the current one is in use.
+                file.require_room(usable_memory(), "this job's memory", copies=1 + IMAGE_COPIES_WHILE_LOADING)
         if self._is_mixed:
             require_room_for_all(self._datasets, usable_memory(), "this job's memory")
             if free_bytes is not None:
                 require_room_for_all(self._datasets, free_bytes, "the GPU", copies)
+
+    def _offline_bytes(self) -> int:
+        """Return the size of the data that is in memory at once."""
+        shard_bytes = sum(max(file.bytes_needed for file in files) for files in self._datasets)
+        return (2 if self.interval else 1) * shard_bytes
+
+    def _holds_images_in_main_memory(self) -> bool:
+        return free_device_memory() is None or must_stay_on_host(self._offline_bytes(), 0)
 
     def describe(self) -> dict[str, Any]:
         """Return what config.json records about the data."""
@@ -128,9 +139,7 @@ class OfflineData:
         That has the statistics of the observations' states if `statistics` is true, and with `of_actions` the actions'.
         """
         if self.spaces.cameras:
-            shard_bytes = sum(max(file.bytes_needed for file in files) for files in self._datasets)
-            offline_bytes = (2 if self.interval else 1) * shard_bytes
-            self.keeps_frames_on_host = must_stay_on_host(offline_bytes, online_steps * self.spaces.row_size)
+            self.keeps_frames_on_host = must_stay_on_host(self._offline_bytes(), online_steps * self.spaces.row_size)
         parts = self._read(0)
         if self._is_mixed:
             self._mixture_lines = self._describe_mixture(parts)

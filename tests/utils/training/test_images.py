@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import qam
+from envs.data.dataset_file import DatasetFile
 from envs.host.command_exit import CommandExit
 from envs.host.errors import UserError
 from envs.simulators.environment import Environment
@@ -20,6 +21,7 @@ from tests.envs.simulators.camera_toy import CAMERA_TOY, observation_at, recordi
 from tests.helpers import assert_same_result, final_arrays, record, rows, run, train, unpack
 from utils.settings.resolve import resolve
 from utils.storage.checkpoints import CheckpointFolder
+from utils.training.offline_data import OfflineData
 from utils.training.training_loop import TrainingLoop
 
 
@@ -115,6 +117,16 @@ def test_python_and_an_exported_policy_take_the_same_images(whole, tmp_path):
     np.testing.assert_allclose(exported.reshape(13, -1), agent.sample_actions(seen, key), atol=1e-5)
     with pytest.raises(UserError, match=r"'pixels/front': 'uint8\[8, 8, 9\]'.*last 3 images"):
         agent.sample_actions(seen | {"pixels/front": seen["pixels/front"] / 255}, key)
+
+
+def test_shards_of_images_need_memory_for_two_at_once(flags, monkeypatch):
+    shards = sorted(flags["dataset"].iterdir())
+    task = Task("none", setup=TaskSetup(observation_keys=("state", "front", "side")))
+    one_shard = DatasetFile(shards[-1], None, task=task).bytes_needed
+    monkeypatch.setattr("utils.training.offline_data.usable_memory", lambda: int(1.9 * one_shard))
+    OfflineData(shards, None, 1.0, False, 1, interval=0, task=task)  # This stays on the first shard.
+    with pytest.raises(UserError, match=r"up to 2\.2 times that while loading, but this job's memory has"):
+        OfflineData(shards, None, 1.0, False, 1, interval=10, task=task)
 
 
 def test_an_agent_for_a_loop_of_ones_own_takes_images():
