@@ -132,7 +132,19 @@ def _recognise(
     if last_rewards.any() and not rewards[~is_last].any():
         # Many robot datasets break RLDS's rule, and put their only reward on a last row that is a real step.
         return None
+    if _last_rows_are_rewarded_steps(actions, rewards, is_last):
+        return None
     return _RLDS
+
+
+def _last_rows_are_rewarded_steps(actions: np.ndarray, rewards: np.ndarray, is_last: np.ndarray) -> bool:
+    """Return whether the last rows hold far more than their share of the reward, beside actions that aren't filler."""
+    magnitudes = np.abs(np.nan_to_num(rewards))
+    if is_last.all() or magnitudes[is_last].sum() <= max(0.25, 2 * is_last.mean()) * magnitudes.sum():
+        return False
+    last_actions, others = actions[is_last], actions[~is_last]
+    is_in_range = ((others.min(axis=0) <= last_actions) & (last_actions <= others.max(axis=0))).all(axis=1)
+    return bool((is_in_range & last_actions.any(axis=1)).mean() >= 0.5)
 
 
 def _may_be_dreamer_v3(

@@ -254,6 +254,17 @@ def test_a_final_row_is_read_by_its_librarys_rule(layout, is_sparse, write, tmp_
     assert file.reading["format"] == layout.partition(",")[0] and not file.warnings
 
 
+@pytest.mark.parametrize("step_reward", [0, -0.01])
+def test_a_reward_on_a_real_last_step_is_kept_under_rldss_names(step_reward, tmp_path):
+    expected = falls() | {"rewards": np.where(falls()["terminals"], 10, step_reward)}
+    is_last = expected["terminals"] | expected["timeouts"]
+    arrays = {name: expected[f"{name}s"] for name in ("observation", "action", "reward")}
+    arrays |= {"is_first": np.roll(is_last, 1), "is_last": is_last, "is_terminal": expected["terminals"]}
+    found, warnings = load(npz(tmp_path / "x", arrays))
+    assert_same_steps(found, take(expected, ~expected["timeouts"]))
+    assert not warnings
+
+
 def test_a_file_that_fits_both_rlds_and_dreamer_is_named(tmp_path):
     arrays = with_final_rows(real_steps() | {"rewards": 1.0 * (np.arange(5 * LIMIT) % LIMIT == 7)})
     assert "DreamerV3 has the same names" in load(npz(tmp_path / "x", arrays))[1]
