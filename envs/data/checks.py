@@ -125,7 +125,7 @@ def _positive_rewards(episodes: LoadedEpisodes) -> str:
 def _another_benchmarks_file(episodes: LoadedEpisodes) -> str:
     """Warn of a file that has its own rewards and another library's layout, but is used on an OGBench task."""
     raw, task = episodes.raw, episodes.task
-    has_ogbench_layout = raw.format == "npz" and ("masks" in raw.columns or "timeouts" not in raw.columns)
+    has_ogbench_layout = "masks" in raw.columns or (raw.format == "npz" and "timeouts" not in raw.columns)
     if not task.domain or episodes.is_labelled_by_task or has_ogbench_layout:
         return ""
     if raw.recorded.name.rpartition(":")[2] in (task.gym_id, task.name):

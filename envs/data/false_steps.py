@@ -116,7 +116,9 @@ def find_frozen_endings(episodes: LoadedEpisodes) -> str:
         return ""
     starts, ends = _runs(_repeats(episodes))
     frozen = int((ends - starts + 1)[data.terminals[ends]].sum())
-    if frozen < 0.05 * len(data):
+    # A robot that is recorded for a fixed time rests at the end, but then it also rests before the person starts.
+    starts_at_rest = np.isin(episodes.firsts + 1, starts).mean() >= 0.5
+    if frozen < 0.05 * len(data) or starts_at_rest:
         return ""
     return (
         f"the episodes have one length, and end in {frozen:,} rows that repeat the same observation and action. "
@@ -140,19 +142,28 @@ def drop_reset_rows(episodes: LoadedEpisodes) -> str:
         if goes_on.sum() < len(firsts) / 2:
             return ""
     suspects = firsts[goes_on]
-    # A reset row has no reward and no true end, unless the task has since labelled it from its state.
-    has_real_outcome = data.rewards[suspects].any() or not data.masks[suspects].all()
-    if len(suspects) == 0 or (has_real_outcome and not episodes.is_labelled_by_task):
+    if len(suspects) == 0:
+        return ""
+    # A reset row has no reward and no true end, unless the task has since labelled it from its state. If every reward
+    # was shifted before saving, all reset rows have that shift as their reward.
+    shift = data.rewards[suspects[0]] if len(suspects) >= _FEWEST_EPISODES else 0
+    has_real_outcome = (data.rewards[suspects] != shift).any() or not data.masks[suspects].all()
+    if has_real_outcome and not episodes.is_labelled_by_task:
         return ""
     # One long recording that is cut into episodes also goes on from each end, so more evidence is needed.
     lengths = data.episode_lengths
-    zero_is_rare = data.rewards[0] != 0 and (data.rewards == 0).sum() - len(suspects) < 0.01 * len(data)
+    reward_is_rare = data.rewards[0] != shift and (data.rewards == shift).sum() - len(suspects) < 0.01 * len(data)
     exceeds_limit_by_one = lengths[1:].max() - 1 == episodes.time_limit and lengths[0] < lengths[1:].max()
-    has_other_signs = (zero_is_rare or exceeds_limit_by_one) and not episodes.is_labelled_by_task
-    if not (has_other_signs or episodes.are_leaps(suspects)):
+    if episodes.is_labelled_by_task:
+        shift, are_resets = 0, episodes.are_leaps(suspects)
+    elif shift == 0:
+        are_resets = reward_is_rare or exceeds_limit_by_one or episodes.are_leaps(suspects)
+    else:  # Real steps may share a reward too, such as a cost for each step, so one sign is not enough.
+        are_resets = episodes.are_leaps(suspects) and (reward_is_rare or episodes.has_next_observations)
+    if not are_resets:
         return ""
     if not episodes.has_next_observations:  # A long last step, such as a fall, can hide that a row goes on from it.
-        suspects = firsts[goes_on | (data.rewards[firsts] == 0)]
+        suspects = firsts[goes_on | (data.rewards[firsts] == shift)]
     first_row = episodes.file_rows[suspects[0]]
     episodes.drop(suspects)
     return (

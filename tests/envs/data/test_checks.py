@@ -143,14 +143,26 @@ def test_padding_before_the_flag_is_named(tmp_path):
     assert "end in 74 rows that repeat" in warnings
 
 
+def test_a_robot_that_rests_at_both_ends_of_a_timed_recording_is_not_taken_for_padding(tmp_path):
+    def resting(episode, wait):
+        rows = np.clip(np.arange(LIMIT) - wait, 0, 25)
+        return episode | {name: episode[name][rows] for name in ("observations", "actions", "rewards")}
+
+    episodes = [resting(episode, 2 + index) for index, episode in enumerate(episodes_of(real_steps()))]
+    found, warnings = load(npz(tmp_path / "x", without(end_to_end(episodes), "next_observations")))
+    assert len(found["actions"]) == 5 * (LIMIT - 1) and not warnings
+
+
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("shift", [0, -1])
 @pytest.mark.parametrize("form", ["whole", "no next observations", "sparse rewards"])
-def test_a_vector_environments_reset_rows_are_dropped(form, seed, tmp_path):
+def test_a_vector_environments_reset_rows_are_dropped(form, shift, seed, tmp_path):
     arrays, expected = in_turn(vector_steps(seed=seed)), real_steps(seed)
     if form == "no next observations":
         arrays, expected = without(arrays, "next_observations"), take(expected, ~expected["timeouts"])
     if form == "sparse rewards":
         arrays, expected = (x | {"rewards": 1.0 * x["timeouts"]} for x in (arrays, expected))
+    arrays, expected = (x | {"rewards": x["rewards"] + shift} for x in (arrays, expected))
     found, warnings = load(npz(tmp_path / "x", arrays))
     assert_same_steps(found, expected)
     assert "4 rows lead from an episode's final state" in warnings and warnings.count("Warning") == 1

@@ -207,6 +207,10 @@ def test_d4rls_file_on_an_ogbench_task_is_warned_of(tmp_path, capsys):
     for env, is_warned in [("antmaze-large-navigate", True), ("none", False)]:
         data.main(["inspect", f"--dataset={tmp_path / 'd4rl.hdf5'}", f"--env={env}"])
         assert ("not one of OGBench's files" in capsys.readouterr().err) == is_warned
+    with h5py.File(tmp_path / "d4rl.hdf5", "a") as file:
+        file["masks"] = np.ones(200)  # OGBench's loader gives this array, whichever kind of file it is then saved in.
+    data.main(["inspect", f"--dataset={tmp_path / 'd4rl.hdf5'}", "--env=antmaze-large-navigate"])
+    assert "not one of OGBench's files" not in capsys.readouterr().err
 
 
 def test_a_goal_conditioned_name_is_told_that_a_single_task_was_taken(capsys):
