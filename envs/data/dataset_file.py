@@ -85,6 +85,7 @@ class DatasetFile:
             self._shapes = _shapes_of(raw)
             self.generated = raw.generated
             self.keys = raw.keys
+            self.steps_per_second = raw.recorded.steps_per_second  # It is 0 if the file doesn't say.
             task_state_widths = env.state_widths if env and env.task.domain else {}
             if self.generated:
                 require_format(self.generated.get("format_version"), FORMAT_VERSION, path)
@@ -242,6 +243,12 @@ def warnings_of(files: list[DatasetFile], is_mixed: bool = False) -> dict[str, s
             name_of_file = file.path if is_mixed else f"the shard {file.path.name}"
             place = f"in {name_of_file}{others}, "
         messages[name] = f"Warning: {place}{finding.message}"
+    rates = sorted({file.steps_per_second for file in files} - {0})
+    if len(rates) > 1:
+        messages["rates"] = (
+            f"Warning: the datasets were recorded at {rates[0]:g} and at {rates[-1]:g} steps a second, so a step "
+            "means something else in each. Mix only recordings at the environment's own rate."
+        )
     has_shards = len(files) > 1 and not is_mixed
     if has_shards and all(file.holds_one_short_episode for file in loaded) and not files[0].generated:
         messages["episodes as shards"] = (

@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 from envs.data.download_hosts import NETWORK_ERRORS, RETRIES, DownloadHosts, Host, HostUnavailable  # noqa: F401
-from envs.data.formats.frames import decode
 from envs.data.formats.hdf5 import open_hdf5
 from envs.data.formats.raw_dataset import UnreadableFile
 from envs.host.errors import UserError, human_size
@@ -267,9 +266,12 @@ def _is_whole_json(path: Path, by_line: bool = False) -> bool:
 
 
 def _is_whole_picture(path: Path) -> bool:
+    from PIL import Image
+
     try:
-        decode(path.read_bytes())
-    except UnreadableFile:
+        with Image.open(path) as image:
+            image.load()
+    except (OSError, ValueError, Image.DecompressionBombError):
         return False
     return True
 

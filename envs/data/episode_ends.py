@@ -110,7 +110,7 @@ def _terminals_and_timeouts(flags: dict[str, np.ndarray], raw: RawDataset) -> tu
     if timeouts is None:
         return terminals, all_false, raw.terminals_mean, ""
     if raw.terminals_mean != "unclear" or raw.format == "imitation":
-        return terminals, timeouts, raw.terminals_mean, ""
+        return terminals, timeouts, raw.terminals_mean, raw.terminals_doubt
     is_set_at_every_timeout = timeouts.any() and (timeouts <= terminals).all()
     if not is_set_at_every_timeout:
         return terminals, timeouts, "true_end", ""

@@ -66,12 +66,11 @@ def _download_listed_files(meta: Metadata, hosts: DownloadHosts) -> None:
         download(EPISODES_V2, meta.folder, hosts)
     else:
         _download_numbered(meta, hosts, EPISODES_V3.format, meta.episode_count, lambda: len(meta.episodes()))
-    episodes = meta.episodes()
-    videos = [clip.file for episode in episodes for clip in episode.clips.values()]
-    for file in dict.fromkeys([episode.data_file for episode in episodes] + videos):
+    for file in meta.listed_files():
         download(file, meta.folder, hosts)
     if meta.is_v3:  # Its metadata may name the wrong files of rows, and then the right ones are still missing.
-        _download_numbered(meta, hosts, meta.data_file_v3, sum(episode.length for episode in episodes), meta.row_count)
+        rows = sum(episode.length for episode in meta.episodes())
+        _download_numbered(meta, hosts, meta.data_file_v3, rows, meta.row_count)
     for file in meta.picture_files():
         download(file, meta.folder, hosts)
 

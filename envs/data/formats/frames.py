@@ -34,6 +34,11 @@ def decode(picture: Any) -> np.ndarray:
 
     try:
         with Image.open(io.BytesIO(bytes(picture))) as image:
+            if image.mode.startswith(("I", "F")):  # Converting these to 8 bits would make nearly every pixel white.
+                raise UnreadableFile(
+                    "a camera's pictures have more than 8 bits for each pixel, as depth pictures do. Save them with "
+                    "8 bits, or choose the other cameras with --observation_keys."
+                )
             return np.asarray(image if image.mode == "L" else image.convert("RGB"))
     except (OSError, ValueError, TypeError, Image.DecompressionBombError):
         raise UnreadableFile("a camera's picture is damaged. Fetch or record it again.") from None

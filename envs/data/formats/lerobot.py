@@ -19,11 +19,13 @@ from envs.data.formats.lerobot_files import (
     read_column,
     require_whole,
 )
-from envs.data.formats.raw_dataset import Column, Episode, RawDataset, UnreadableFile, end_to_end
+from envs.data.formats.lerobot_rewards import LABELS, label_episodes
+from envs.data.formats.raw_dataset import Column, Episode, RawDataset, RecordedEnvironment, UnreadableFile, end_to_end
+from envs.data.formats.sizes import require_memory
 from envs.host.errors import UserError
 from envs.simulators.observations import choose_keys
 
-_LABELS = ("next.reward", "next.done", "next.success", "next.truncated")
+_RL_RECORDER_FEATURE = "complementary_info.discrete_penalty"  # Only the recorder of LeRobot's HIL-SERL writes this.
 
 
 class _Rows(NamedTuple):
@@ -43,18 +45,30 @@ def read_lerobot(folder: Path, wanted: Sequence[str]) -> RawDataset:
     except UserError as error:
         raise UnreadableFile(f"{error} If the environment has other names, write DATA_NAME:ENV_NAME.") from None
     states, cameras = [key for key in keys if key in meta.states], [key for key in keys if key in meta.cameras]
-    if "action" not in meta.types:
+    if meta.action not in meta.types:
         raise UnreadableFile(f"it has no feature `action`, but {', '.join(meta.types)}. Record it with one.")
-    labels = [name for name in _LABELS if name in meta.types]
-    episodes = _read_rows(meta, ["action", "timestamp", *states, *labels])
+    labels = [name for name in LABELS if name in meta.types]
+    unused = [name for name in meta.states if name not in keys]
+    possible_flags = [name for name in unused if meta.widths[name] == 1 and "." not in name]
+    episodes = _read_rows(meta, [meta.action, "timestamp", *states, *labels, *possible_flags])
 
     raw = RawDataset(f"LeRobot {meta.version}", {}, keys=keys, is_stored_by_episode=True)
-    raw.ignored = sorted({*meta.states, *meta.cameras} - set(keys))
+    raw.recorded = RecordedEnvironment(steps_per_second=meta.fps)
+    raw.ignored = sorted({*unused, *meta.cameras} - set(keys))
+    for name in possible_flags:
+        raw.unread[name] = Column.of(np.concatenate([episode.columns[name] for episode in episodes]))
     raw.images = meta.cameras
-    rewards_and_ends = _label(raw, [episode.columns for episode in episodes])
+    rewards_and_ends = label_episodes(raw, [episode.columns for episode in episodes])
+    if _RL_RECORDER_FEATURE in meta.types:
+        raw.doubt += (
+            " it comes from LeRobot's recorder for reinforcement learning, of which some versions save each action "
+            "beside the observation that it led to. Rows are read as an observation and the action taken from it. "
+            "If your recorder reads the observation after its step, move the actions, rewards and flags up a row."
+        )
+        raw.doubt = raw.doubt.strip()
 
     def steps(episode: _Rows, labelled: Episode) -> tuple[str, Episode]:
-        actions = episode.columns["action"]
+        actions = episode.columns[meta.action]
         state = np.concatenate([actions[:, :0], *(episode.columns[key] for key in states)], axis=1)
         return f"episode {episode.entry.number}", {"observations": state, "actions": actions} | labelled
 
@@ -72,6 +86,7 @@ def _read_rows(meta: Metadata, names: list[str]) -> list[_Rows]:
             f"its meta/ folder lists {len(entries):,} of {meta.episode_count:,} episodes, as after an interrupted "
             "recording or download. Fetch or record it again."
         )
+    require_memory(4 * meta.row_count() * sum(meta.widths.get(name, 1) for name in names))
     found = {}
     for file in meta.data_files():
         table = open_parquet(meta.folder, file)
@@ -105,40 +120,6 @@ def _as_matrix(file: str, name: str, column: Any) -> np.ndarray:
     if len(values) % max(len(column), 1) or values.null_count:
         raise UnreadableFile(f"`{name}` in {file} has empty or uneven rows. Record it again.")
     return values.to_numpy(zero_copy_only=False).reshape(len(column), len(values) // max(len(column), 1))
-
-
-def _label(raw: RawDataset, episodes: list[dict[str, np.ndarray]]) -> list[Episode]:
-    """Return each episode's `rewards` and `terminals`, and record in `raw` by which rule they were found."""
-    names = episodes[0].keys()
-    rewards = np.concatenate([episode["next.reward"] for episode in episodes]) if "next.reward" in names else None
-    if "next.success" in names:
-        source, raw.terminals_mean = "next.success", "goal"
-    elif rewards is None:
-        source, raw.terminals_mean = "episode_end", "true_end"
-        raw.doubt = (
-            "the recording has no rewards, so every episode is taken to end in success: its last step gets a reward "
-            "of 1, and the others 0. Leave out any episode that failed, or add a `next.success` column."
-        )
-    elif np.isin(rewards, (0, 1)).all():
-        source, raw.terminals_mean = "next.reward", "goal"
-    else:
-        # LeRobot's recorder sets `next.done` at a time limit too, so it marks true ends only beside `next.truncated`.
-        source, raw.terminals_mean = "next.done", "true_end" if "next.truncated" in names else "time_limit"
-    raw.names["terminals"] = source
-    if rewards is None and source == "next.success":
-        raw.notes.append("the reward is 1 where `next.success` is set")
-
-    labelled = []
-    for episode in episodes:
-        is_last = np.arange(len(episode["action"])) == len(episode["action"]) - 1
-        terminals = episode[source][:, 0] != 0 if source in episode else is_last
-        if source == "next.done":
-            terminals = terminals & is_last
-            if "next.truncated" in episode:
-                terminals &= episode["next.truncated"][:, 0] == 0
-        reward = episode["next.reward"][:, 0] if rewards is not None else terminals.astype(np.float32)
-        labelled.append({"rewards": reward, "terminals": terminals})
-    return labelled
 
 
 def _camera_column(meta: Metadata, key: str, episodes: list[_Rows]) -> Column:
@@ -205,7 +186,8 @@ def _decode_video(path: Path, fps: float) -> Any:
     import imageio_ffmpeg
 
     command = [imageio_ffmpeg.get_ffmpeg_exe(), "-loglevel", "error", "-xerror", "-i", str(path.absolute())]
-    command += ["-r", str(fps), "-pix_fmt", "rgb24", "-c:v", "ppm", "-f", "image2pipe", "-"]
+    # The video may have another rate than the rows. Each row gets the last frame up to a quarter of a step after it.
+    command += ["-vf", f"fps={2 * fps},framestep=2", "-pix_fmt", "rgb24", "-c:v", "ppm", "-f", "image2pipe", "-"]
     # imageio's own reader forks this process, which can deadlock once JAX has started its threads.
     quiet: dict[str, Any] = {"stdin": subprocess.DEVNULL, "start_new_session": True}
     with (

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import math
 import os
 import re
 from pathlib import Path
@@ -14,6 +15,7 @@ INFO = "meta/info.json"
 EPISODES_V2 = "meta/episodes.jsonl"
 EPISODES_V3 = "meta/episodes/chunk-{chunk_index:03d}/file-{file_index:03d}.parquet"
 _USUAL_STATES = ("observation.state", "observation.environment_state")
+_NOT_STATES = re.compile(r"actions?$|timestamp$|(\w+_)?index$|next\.")
 
 
 class Clip(NamedTuple):
@@ -40,9 +42,26 @@ def locate(path: Path) -> Path | None:
 
 
 def in_local_cache(name: str) -> Path | None:
-    """Return the folder in which LeRobot itself keeps the dataset with this hub id, if it has it."""
+    """Return the folder in which LeRobot itself keeps the dataset with this hub id, unless it has only a part."""
     default = Path(os.environ.get("HF_HOME") or "~/.cache/huggingface") / "lerobot"
-    return locate(Path(os.environ.get("HF_LEROBOT_HOME") or default).expanduser() / name)
+    folder = locate(Path(os.environ.get("HF_LEROBOT_HOME") or default).expanduser() / name)
+    return folder if folder and not _is_partly_downloaded(folder) else None
+
+
+def _is_partly_downloaded(folder: Path) -> bool:
+    """Return whether LeRobot has fetched only the metadata, or some of the episodes, as it does when asked to."""
+    if not (folder / ".cache/huggingface").is_dir():  # The hub's client leaves this. A local recording has none.
+        return False
+    try:
+        return not all((folder / file).is_file() for file in Metadata(folder).listed_files())
+    except UnreadableFile:
+        return True
+
+
+def _matching(folder: Path, pattern: str) -> list[str]:
+    """Return the files that fit the pattern, without hidden ones, such as those that macOS leaves beside a copy."""
+    paths = [path for path in folder.glob(pattern) if not path.name.startswith(".")]
+    return sorted(path.relative_to(folder).as_posix() for path in paths)
 
 
 def import_parquet() -> Any:
@@ -99,6 +118,7 @@ class Metadata:
             self._info = json.loads(require_whole(folder, INFO).read_bytes())
             self.version, self.fps = str(self._info["codebase_version"]), float(self._info["fps"])
             self.types = {name: feature["dtype"] for name, feature in self._info["features"].items()}
+            self.widths = {name: math.prod(each.get("shape") or ()) for name, each in self._info["features"].items()}
             self.episode_count = int(self._info["total_episodes"])
             self.chunk_size = int(self._info.get("chunks_size", 1000))
         except (ValueError, KeyError, TypeError, AttributeError):
@@ -108,22 +128,29 @@ class Metadata:
         self.is_v3 = self.version.startswith("v3.")
         self.cameras = [name for name, kind in self.types.items() if kind in ("image", "video")]
         is_number = re.compile(r"float|u?int|bool").match
-        self.states = [name for name, kind in self.types.items() if name.startswith("observation.") and is_number(kind)]
+        self.numeric = [name for name, kind in self.types.items() if is_number(kind)]
+        self.states = [name for name in self.numeric if not _NOT_STATES.match(name)]  # Any of these may be chosen.
+        self.action = "actions" if "actions" in self.types and "action" not in self.types else "action"
 
     def default_keys(self) -> tuple[str, ...]:
         """Return the keys of the state and of all cameras."""
-        return (*([key for key in _USUAL_STATES if key in self.states] or self.states), *self.cameras)
+        usual = [key for key in _USUAL_STATES if key in self.states]
+        others = [key for key in self.states if key.startswith("observation.") or key == "state"]
+        return (*(usual or others), *self.cameras)
+
+    def listed_files(self) -> list[str]:
+        """Return the files of rows and the videos that the list of episodes names."""
+        episodes = self.episodes()
+        videos = [clip.file for episode in episodes for clip in episode.clips.values()]
+        return list(dict.fromkeys([episode.data_file for episode in episodes] + videos))
 
     def episode_tables(self) -> list[str]:
         """Return the files that list the episodes of a v3.0 dataset, as far as they are on disk."""
-        return sorted(
-            path.relative_to(self.folder).as_posix() for path in self.folder.glob("meta/episodes/*/*.parquet")
-        )
+        return _matching(self.folder, "meta/episodes/*/*.parquet")
 
     def data_files(self) -> list[str]:
         """Return every file on disk that fits the template of the rows' files."""
-        pattern = re.sub(r"\{[^}]*\}", "*", self._path("data_path"))
-        return sorted(path.relative_to(self.folder).as_posix() for path in self.folder.glob(pattern))
+        return _matching(self.folder, re.sub(r"\{[^}]*\}", "*", self._path("data_path")))
 
     def picture_files(self) -> list[str]:
         """Return the image files that the rows name. Most datasets have none, as their rows hold the pictures."""
@@ -189,7 +216,7 @@ class Metadata:
 def stored_files(folder: Path) -> list[Path]:
     """Return the files on disk that hold the dataset's steps and pictures."""
     patterns = ("data/**/*.parquet", "videos/**/*.mp4", "meta/episodes/**/*.parquet", EPISODES_V2)
-    files = [folder / INFO, *(path for pattern in patterns for path in folder.glob(pattern))]
+    files = [folder / INFO, *(folder / name for pattern in patterns for name in _matching(folder, pattern))]
     with contextlib.suppress(UnreadableFile):  # Reading the dataset reports the damage.
         files += [folder / name for name in Metadata(folder).picture_files() if (folder / name).is_file()]
     return sorted(files)

@@ -73,6 +73,7 @@ class RecordedEnvironment(NamedTuple):
     dataset_id: str = ""  # A Minari dataset's id, such as D4RL/pen/cloned-v2.
     reference_returns: tuple[float, ...] = ()  # The returns of a random policy and of an expert.
     requirements: tuple[str, ...] = ()  # The packages that the environment needs, written as for pip.
+    steps_per_second: float = 0.0
 
 
 @dataclass
@@ -99,6 +100,7 @@ class RawDataset:
     frames: dict[str, dict[str, Column]] = field(default_factory=dict)
     cameras: Cameras = ()
     state_dim: int = 0
+    terminals_doubt: str = ""  # Why `terminals_mean` may be wrong, and what to do if it is.
 
 
 def end_to_end(episodes: Iterable[tuple[str, Episode]]) -> dict[str, Column]:

@@ -5,19 +5,25 @@ fixtures/image_datasets.zip has made-up episodes, written by LeRobot 0.3.3 (v2.1
 
 import functools
 import http.server
+import io
 import json
+import re
 import shutil
+import subprocess
 import threading
 
 import h5py
+import imageio_ffmpeg
 import numpy as np
 import pyarrow
 import pyarrow.parquet
 import pytest
+from PIL import Image
 
 from agents.parts.types import Shapes
-from envs.data.data_source import DataSource, checksum
-from envs.data.dataset_file import DatasetFile
+from envs.data.data_source import DataSource, checksum, locate
+from envs.data.dataset_file import DatasetFile, warnings_of
+from envs.data.mixture import open_mixture
 from envs.host.errors import UserError
 from envs.simulators.cameras import as_stored, stored_shape
 from envs.simulators.environment import Environment
@@ -145,6 +151,17 @@ def rewrite(path, **changes):
     pyarrow.parquet.write_table(table, path)
 
 
+def add_features(folder, **columns):
+    rewrite(folder / "data/chunk-000/file-000.parquet", **columns)
+    info = json.loads((folder / "meta/info.json").read_text())
+    info["features"] |= {name: {"dtype": "float32", "shape": [1]} for name in columns}
+    (folder / "meta/info.json").write_text(json.dumps(info))
+
+
+def at(*rows):
+    return np.isin(np.arange(26), rows)
+
+
 def test_drifting_timestamps_a_wrong_file_index_and_a_cameras_own_index(written):
     folder = written / "lerobot_v3"
     times = np.concatenate([np.arange(length) for length in LENGTHS]) / 30
@@ -160,27 +177,90 @@ def test_drifting_timestamps_a_wrong_file_index_and_a_cameras_own_index(written)
     assert_shows(before[TOP], before["state"], 120)
 
 
+DENSE, LASTS = np.linspace(2, 3, 26), at(8, 15, 25)
+STATE = ("observation.state",)
+
+
 @pytest.mark.parametrize(
-    ("labels", "ends"),
+    ("labels", "ends", "warning"),
     [
-        ({"next.reward": [8], "next.done": [8, 15, 25]}, [8]),  # `done` marks time limits too.
-        ({"next.success": [15]}, [15]),
-        ({"next.reward": None, "next.done": [8, 15, 25]}, []),
-        ({"next.reward": None, "next.done": [8, 15, 25], "next.truncated": [15]}, [8, 25]),
+        ({"next.reward": at(8), "next.done": LASTS}, [8], ""),  # `done` marks time limits too.
+        ({"next.reward": at(8, 25) - 1.0, "next.done": LASTS}, [8, 25], ""),
+        ({"next.success": at(15)}, [15], ""),
+        ({"next.reward": DENSE, "next.done": LASTS}, [], "pass --terminals=true_end"),
+        ({"next.reward": np.ones(26), "next.done": LASTS}, [], "pass --terminals=true_end"),
+        ({"next.reward": DENSE, "next.done": LASTS, "next.truncated": at(15)}, [8, 25], ""),
+        ({"next.reward": np.ones(26), "next.done": LASTS, "next.truncated": at(15)}, [8, 25], ""),
+        ({"next.done": LASTS, "next.truncated": at(15)}, [8, 25], "not truncated is taken to end in success"),
+        ({"next.reward": at(8), "is_terminal": at(15)}, [8], "`is_terminal` looks like a flag"),
+        ({"next.reward": at(8), "complementary_info.discrete_penalty": at(3)}, [8], "observation that it led to"),
     ],
 )
-def test_a_recordings_own_labels_say_where_returns_end(labels, ends, written):
-    folder = written / "lerobot_v3"
-    columns = {
-        name: np.linspace(2, 3, 26) if rows is None else np.isin(np.arange(26), rows) for name, rows in labels.items()
-    }
-    rewrite(folder / "data/chunk-000/file-000.parquet", **columns)
-    info = json.loads((folder / "meta/info.json").read_text())
-    info["features"] |= {name: {"dtype": "float32", "shape": [1]} for name in labels}
-    (folder / "meta/info.json").write_text(json.dumps(info))
-    _, data, states, _ = load(folder, observation_keys=("observation.state",))
+def test_a_recordings_own_labels_say_where_returns_end(labels, ends, warning, written):
+    add_features(written / "lerobot_v3", **labels)
+    file, data, states, _ = load(written / "lerobot_v3", observation_keys=STATE)
     assert [int(np.r_[0, 9, 16][int(episode)] + step) for episode, step in states[data.masks == 0]] == ends
     assert len(data) == 23 + len(ends)
+    about_labels = [found.message for found in file.findings if re.search("doubt|flags", found.check.name)]
+    assert len(about_labels) == bool(warning) and warning in "".join(about_labels)
+
+
+def test_the_user_can_say_that_a_recordings_episodes_really_end(written):
+    add_features(written / "lerobot_v3", **{"next.reward": DENSE, "next.done": LASTS})
+    file, data, _, _ = load(written / "lerobot_v3", observation_keys=STATE, terminals="true_end")
+    assert np.flatnonzero(data.masks == 0).tolist() == [8, 15, 25] and "--terminals" not in "".join(file.warnings)
+
+
+def test_other_names_for_the_state_and_the_actions_and_a_copy_from_a_mac_change_nothing(written):
+    folder = written / "lerobot_v3"
+    expected, first_checksum = load(folder)[1], checksum([folder])
+    for table in list(folder.rglob("*.parquet")):
+        table.with_name(f"._{table.name}").write_bytes(b"\0\5\x16\7")
+    assert checksum([folder]) == first_checksum
+    rows, names = folder / "data/chunk-000/file-000.parquet", {"observation.state": "state", "action": "actions"}
+    table = pyarrow.parquet.read_table(rows)
+    pyarrow.parquet.write_table(table.rename_columns([names.get(name, name) for name in table.column_names]), rows)
+    info = json.loads((folder / "meta/info.json").read_text())
+    info["features"] = {names.get(name, name): feature for name, feature in info["features"].items()}
+    (folder / "meta/info.json").write_text(json.dumps(info))
+    np.testing.assert_equal(vars(load(folder)[1]), vars(expected))
+
+
+@pytest.mark.parametrize("times_faster", [2, 3])
+def test_a_video_with_more_frames_than_rows_is_read_by_time(times_faster, written):
+    for episode, length in enumerate(LENGTHS):
+        greys = 8 * np.arange(times_faster * length, dtype=np.uint8)
+        path = written / f"lerobot_v2/videos/chunk-000/{FRONT}/episode_{episode:06d}.mp4"
+        source = ["-f", "rawvideo", "-pix_fmt", "gray", "-s", "16x16", "-r", str(30 * times_faster), "-i", "-"]
+        command = [imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-y", *source, "-crf", "0", "-pix_fmt", "yuv420p"]
+        subprocess.run([*command, path], input=greys.repeat(256).tobytes(), check=True)
+    before = load(written / "lerobot_v2", observation_keys=(*STATE, FRONT))[2]
+    np.testing.assert_allclose(before[FRONT][:, 0, 0, 0], 8 * times_faster * before["state"][:, 1], atol=3)
+
+
+def test_depth_pictures_are_refused_and_not_read_as_white(written):
+    picture = io.BytesIO()
+    Image.fromarray(np.full((16, 16), 900, np.uint16)).save(picture, "png")
+    rows = written / "lerobot_v3/data/chunk-000/file-000.parquet"
+    rewrite(rows, **{WRIST: [{"bytes": picture.getvalue(), "path": "depth.png"}] * 26})
+    with pytest.raises(UserError, match=r"more than 8 bits.*--observation_keys"):
+        load(written / "lerobot_v3")
+
+
+def test_recordings_at_two_rates_are_named_and_a_vast_one_is_refused_unread(written):
+    def mixed():
+        files = open_mixture([[written / "lerobot_v2"], [written / "lerobot_v3"]], None, 1.0, task)
+        return " ".join(warnings_of([dataset[0] for dataset in files], is_mixed=True).values())
+
+    task, path = Task("none", setup=TaskSetup(observation_keys=STATE)), written / "lerobot_v3/meta/info.json"
+    assert "steps a second" not in mixed()
+    info = json.loads(path.read_text()) | {"fps": 10}
+    path.write_text(json.dumps(info))
+    assert "at 10 and at 30 steps a second" in mixed()
+    info["features"]["observation.state"]["shape"] = [10**12]
+    path.write_text(json.dumps(info))
+    with pytest.raises(UserError, match="it is read whole, which takes 104"):
+        mixed()
 
 
 VIDEO = f"videos/chunk-000/{FRONT}/episode_000002.mp4"
@@ -238,6 +318,15 @@ def test_a_hub_id_is_downloaded_once_and_whole(version, layout, written, hub, tm
         downloaded("me/typo", tmp_path)
     served = served.rename(tmp_path / "no longer served")
     assert checksum(source.files("")) == checksum([served]) and len(load(source.files("")[0])[1]) == 26
+
+
+def test_lerobots_own_download_is_used_only_if_it_is_whole(written, hub, tmp_path):
+    shutil.copytree(written / "lerobot_v2", hub / "me/robot")
+    cached = shutil.copytree(written / "lerobot_v2", tmp_path / "cache/me/robot")
+    (cached / ".cache/huggingface").mkdir(parents=True)
+    assert locate("me/robot") == cached
+    (cached / ROWS).unlink()
+    assert not locate("me/robot") and len(load(downloaded("me/robot", tmp_path)[0])[1]) == 26
 
 
 def test_rows_in_a_file_that_the_metadata_omit_are_downloaded_too(written, hub, tmp_path):
