@@ -141,7 +141,9 @@ def _add_inspect_options(parser: argparse.ArgumentParser) -> None:
     )
     setup_names = [field.name for field in fields(TaskSetup)]
     for name in ("horizon_length", *setup_names):
-        add(f"--{name}", type=reader(name, SETTINGS[name].kind), help=SETTINGS[name].help)
+        setting = SETTINGS[name]
+        alone_means_true: dict[str, Any] = {"nargs": "?", "const": True} if setting.kind is bool else {}
+        add(f"--{name}", type=reader(name, setting.kind), help=setting.help, **alone_means_true)
     add("--json", action="store_true", help="print the summary as one JSON object")
     add("--plot", type=figure_path, metavar="FILE", help="draw histograms of rewards, successes and actions in FILE")
 

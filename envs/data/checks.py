@@ -10,7 +10,7 @@ from envs.data.action_scale import check_scale
 from envs.data.formats.raw_dataset import UnreadableFile
 from envs.data.ignored_flags import find_ignored_flags
 from envs.data.loaded_episodes import LoadedEpisodes
-from envs.simulators.observations import left_out_warning
+from envs.simulators.observations import left_out_warning, other_images_warning
 from envs.simulators.task import Task
 
 _MOST_CHOICES = 64  # Whole numbers that span more values than this may be positions, such as pixels.
@@ -41,7 +41,10 @@ def _doubtful_layout(episodes: LoadedEpisodes) -> str:
 
 def _images_left_out(episodes: LoadedEpisodes) -> str:
     raw = episodes.raw
-    return "" if raw.cameras else left_out_warning("the dataset", raw.images, raw.keys or ["observations"])
+    if raw.cameras:
+        return ""
+    warning = left_out_warning("the dataset", raw.images, raw.keys or ["observations"])
+    return warning or other_images_warning("the dataset", raw.other_images)
 
 
 def _doubtful_ends(episodes: LoadedEpisodes) -> str:
@@ -102,7 +105,15 @@ def _discrete_actions(episodes: LoadedEpisodes) -> str:
 
 def _action_scale(episodes: LoadedEpisodes) -> str:
     actions = episodes.data.actions
-    return check_scale(actions.min(axis=0), actions.max(axis=0), episodes.spaces)
+    extremes = np.stack([actions.min(axis=0), actions.max(axis=0)])
+    if (
+        episodes.env
+        and "ClipAction" in episodes.env.wrappers
+        and "ClipAction" in (episodes.raw.recorded.wrappers or ())
+    ):
+        # The file has the actions that the wrapper was given, and the simulator got them clipped.
+        extremes = extremes.clip(episodes.env.own_spaces.action_low, episodes.env.own_spaces.action_high)
+    return check_scale(extremes[0], extremes[1], episodes.spaces)
 
 
 def _positive_rewards(episodes: LoadedEpisodes) -> str:

@@ -20,7 +20,7 @@ from envs.simulators.cameras import as_stored, is_image, packed
 # `is_installed` and `quietly` are also part of this module's released names.
 from envs.simulators.gym_setup import is_installed, make_gym, quietly, seeded_reset  # noqa: F401
 from envs.simulators.gym_spaces import read_action_space, read_observation_space, spaces_in_use
-from envs.simulators.observations import KeyPair, join, left_out_warning, part_at
+from envs.simulators.observations import KeyPair, join, left_out_warning, other_images_warning, part_at
 from envs.simulators.seeds import seed_global_generators
 from envs.simulators.spaces import Spaces as Spaces
 from envs.simulators.task import PIXEL_PENDULUM, Task
@@ -108,7 +108,8 @@ class Environment:
             raise
         self.key_pairs = layout.keys
         self.observation_keys = tuple(pair.env for pair in layout.keys)
-        self.images_warning = left_out_warning(task.name, layout.left_out, self.observation_keys)
+        left_out = left_out_warning(task.name, layout.left_out, self.observation_keys)
+        self.images_warning = left_out or other_images_warning(task.name, layout.other_images)
         self.time_limit = wrappers.time_limit_of(self._env)
         self.wrappers = wrappers.wrapper_names(self._env)
         self.statistics_warning = wrappers.running_statistics_warning(self._env, task.name)

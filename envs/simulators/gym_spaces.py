@@ -8,7 +8,7 @@ import numpy as np
 
 from envs.host.errors import UserError, command
 from envs.simulators.cameras import Cameras, is_image, stored_shape
-from envs.simulators.observations import KeyPair, choose_parts, is_state, parts_of
+from envs.simulators.observations import KeyPair, choose_parts, is_other_image, is_state, parts_of
 from envs.simulators.spaces import Spaces, are_usable_bounds
 from envs.simulators.task import ROBOMIMIC_KEYS, Task
 
@@ -28,6 +28,7 @@ class ObservationLayout(NamedTuple):
     state_dim: int
     cameras: Cameras
     left_out: tuple[str, ...] = ()  # The observation's images, if none of them is read.
+    other_images: tuple[str, ...] = ()  # Its images of another type than uint8, if no image is read.
 
 
 def read_observation_space(task: Task, space: Any) -> ObservationLayout:
@@ -55,8 +56,10 @@ def read_observation_space(task: Task, space: Any) -> ObservationLayout:
     names = [pair.env for pair in keys]
     state_dim = sum(math.prod(parts[key][0]) for key in names if key not in images)
     cameras = tuple((key, stored_shape(parts[key][0], task.setup.image_size)) for key in names if key in images)
-    left_out = () if cameras else tuple(images)
-    return ObservationLayout(keys, state_dim, cameras, left_out)
+    if cameras:
+        return ObservationLayout(keys, state_dim, cameras)
+    other_images = [key for key, (shape, dtype) in parts.items() if shape is not None and is_other_image(shape, dtype)]
+    return ObservationLayout(keys, state_dim, (), tuple(images), tuple(other_images))
 
 
 def _key_pairs(parts: dict[str, Any], wanted: tuple[str, ...]) -> tuple[KeyPair, ...]:

@@ -1,5 +1,6 @@
 """Handles observations with several parts, which a file and a simulator must join in the same order."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -80,6 +81,21 @@ def left_out_warning(where: str, images: Sequence[str], used: Sequence[str]) -> 
     return (
         f"the images {', '.join(images)} of {where} are left out, so the policy can't see them. To use them, pass "
         f"--observation_keys={','.join([*used, *images])}"
+    )
+
+
+def is_other_image(shape: tuple[int, ...], dtype: Any) -> bool:
+    """Return whether an array has the shape of an image, but numbers of another type than uint8."""
+    return len(shape) == 3 and math.prod(shape) > 256 and np.dtype(dtype).kind in "iuf" and dtype != np.uint8
+
+
+def other_images_warning(where: str, images: Sequence[str]) -> str:
+    """Return a warning that these images can't be read because of their type, or "" if there are none."""
+    if not images:
+        return ""
+    return (
+        f"the images {', '.join(images)} of {where} are not of type uint8, so they are left out and the policy can't "
+        "see them. To use them, convert them to uint8 from 0 to 255, and name them in --observation_keys."
     )
 
 

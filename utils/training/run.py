@@ -8,7 +8,8 @@ import numpy as np
 
 from agents.parts.types import Shapes
 from envs.data.data_source import DataSource, folder_notes, sources_in
-from envs.data.formats.recognise import recorded_environment, with_default_keys
+from envs.data.formats.recognise import with_default_keys
+from envs.data.recorded_mismatch import mismatch_warnings
 from envs.data.robomimic_files import fitted_to_mixture
 from envs.host.background import StopRequest, in_background
 from envs.host.command_exit import EXIT_CODES, CommandExit, Diverged, Failed, Stopped, run_command
@@ -19,12 +20,10 @@ from envs.simulators.cameras import describe_cameras
 from envs.simulators.environment import Environment
 from envs.simulators.gym_spaces import clipping_note
 from envs.simulators.physics import physics_warning
-from envs.simulators.requirements import unmet_requirements_warning
 from envs.simulators.robot import Robot, RobotFault
 from envs.simulators.spaces import Spaces
 from envs.simulators.task import Task
 from envs.simulators.trial import try_environment
-from envs.simulators.wrappers import mismatch_warning
 from utils.policies.evaluator import Evaluator, describe_score
 from utils.policies.robot_evaluator import RobotEvaluator
 from utils.runs.agent_factory import AgentFactory, StartSettings
@@ -51,6 +50,7 @@ class DataSettings(Protocol):
     dataset_replace_interval: int
     sparse: bool
     horizon_length: int
+    reference_returns: tuple[float, ...]
 
 
 class EnvironmentSettings(DataSettings, Protocol):
@@ -157,7 +157,7 @@ def find_data(config: DataSettings, task: Task, env: Environment | None, rerun: 
         paths = source.files(rerun)
         datasets.append(paths)
         # This comes before the data's checks, as a missing wrapper may be why one of them refuses the data.
-        warnings = [wrapper_warning(env, paths[0]), requirements_warning(paths[0])] if env else []
+        warnings = mismatch_warnings(env, paths[0], config.reference_returns) if env else []
         for note in filter(None, [*warnings, *folder_notes(paths, source, interval)]):
             say(note)
     first, *others = datasets
@@ -179,17 +179,6 @@ def settle_image_settings(config: ImageSettings, spaces: Spaces, agent: AgentFil
         f"Images  {describe_cameras(spaces.cameras)}, in stacks of {config.frame_stack}, through {encoder}, with "
         f"{config.p_aug:.0%} of the batches shifted"
     )
-
-
-def wrapper_warning(env: Environment, path: Path) -> str:
-    """Return a warning if the dataset was recorded through other wrappers than the environment has."""
-    recorded = recorded_environment(path).wrappers
-    return "" if recorded is None else mismatch_warning(recorded, env.wrappers, env.task.name)
-
-
-def requirements_warning(path: Path) -> str:
-    """Return a warning if the dataset asks for other versions of packages than those that are installed."""
-    return unmet_requirements_warning(recorded_environment(path).requirements)
 
 
 class Run:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from envs.data.formats.frames import cameras_among, frames_column, image_keys
+from envs.data.formats.frames import cameras_among, frames_column, image_keys, other_image_keys
 from envs.data.formats.hdf5 import leaves, member, member_header, numbered
 from envs.data.formats.keys import chosen_parts, joined, keys_to_join
 from envs.data.formats.raw_dataset import Episode, RawDataset, UnreadableFile, end_to_end
@@ -36,7 +36,7 @@ def read_d3rlpy(file: Any, wanted: Sequence[str]) -> RawDataset:
 
     names = {"terminals": "terminated"}
     raw = RawDataset("d3rlpy", end_to_end(episodes()), "true_end", keys=keys, names=names, is_stored_by_episode=True)
-    raw.images = image_keys(first_parts)
+    raw.images, raw.other_images = image_keys(first_parts), other_image_keys(first_parts)
     for key in cameras_among(first_parts, keys):
         frames = [(_observation_parts(file, n)[key], np.arange(len(file[f"actions_{n}"]))) for n in numbers]
         raw.frames.setdefault("observations", {})[key] = frames_column(frames)

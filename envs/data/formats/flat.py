@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from envs.data.formats.final_rows import align_final_rows
-from envs.data.formats.frames import cameras_among, image_keys
+from envs.data.formats.frames import cameras_among, image_keys, other_image_keys
 from envs.data.formats.hdf5 import leaves
 from envs.data.formats.keys import joined_column, keys_to_join
 from envs.data.formats.raw_dataset import Column, RawDataset
@@ -78,6 +78,8 @@ def _raw_dataset(format_name: str, found: dict[str, Column], wanted: Sequence[st
     """Return a `RawDataset` of the columns that `NAMES` knows, under our names. `fields` are passed on to it."""
     keys: tuple[str, ...] = ()
     frames, images = {}, [key for key in image_keys(found) if "/" not in key and not key.startswith("next_")]
+    paths = [path for path in other_image_keys(found) if not path.startswith("next_")]
+    fields["other_images"] = [path.removeprefix("observations/") for path in paths]
     for name in ("observations", "next_observations"):
         parts = _take_parts(found, name, wanted)
         if not parts:

@@ -10,6 +10,7 @@ import numpy as np
 from envs.data.formats.raw_dataset import Column, RawDataset, UnreadableFile
 from envs.host.npz import block_rows
 from envs.simulators.cameras import as_stored, is_image, packed, stored_shape
+from envs.simulators.observations import is_other_image
 
 
 class EncodedFrames:
@@ -57,6 +58,11 @@ def decoded_if_pictures(array: Any) -> Any:
 def image_keys(parts: Mapping[str, Any]) -> list[str]:
     """Return the keys of the parts that have an image in each row."""
     return [key for key, part in parts.items() if part.shape and is_image(part.shape[1:], part.dtype)]
+
+
+def other_image_keys(parts: Mapping[str, Any]) -> list[str]:
+    """Return the keys of the parts that have an image of another type than uint8 in each row."""
+    return [key for key, part in parts.items() if key and part.shape and is_other_image(part.shape[1:], part.dtype)]
 
 
 def cameras_among(parts: Mapping[str, Any], keys: Sequence[str]) -> list[str]:

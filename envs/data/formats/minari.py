@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from envs.data.formats.frames import cameras_among, decoded_if_pictures, frames_column, image_keys
+from envs.data.formats.frames import cameras_among, decoded_if_pictures, frames_column, image_keys, other_image_keys
 from envs.data.formats.hdf5 import leaves, member, member_header, numbered, text
 from envs.data.formats.keys import chosen_parts, joined, keys_to_join
 from envs.data.formats.raw_dataset import Episode, RawDataset, RecordedEnvironment, UnreadableFile, end_to_end
@@ -232,8 +232,10 @@ def _raw_dataset(
         for name, parts, steps in stored:
             raw.keys = raw.keys or keys_to_join(parts, wanted)
             raw.ignored = sorted(parts.keys() - {"", *raw.keys})
-            raw.images = image_keys(parts)
+            raw.images, raw.other_images = image_keys(parts), other_image_keys(parts)
             observations = joined(parts, raw.keys)
+            if observations.dtype.kind == "f" and observations.ndim == 3:  # The environment flattens these too.
+                observations = observations.reshape(len(observations), -1)
             step_count = len(steps["actions"])
             if step_count > 0 and len(observations) == step_count:  # Some early datasets lack the last observation.
                 if steps["terminals"][-1]:

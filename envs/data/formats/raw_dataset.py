@@ -100,6 +100,7 @@ class RawDataset:
     frames: dict[str, dict[str, Column]] = field(default_factory=dict)
     cameras: Cameras = ()
     state_dim: int = 0
+    other_images: list[str] = field(default_factory=list)  # The keys of images that aren't uint8, and can't be read.
     terminals_doubt: str = ""  # Why `terminals_mean` may be wrong, and what to do if it is.
 
 

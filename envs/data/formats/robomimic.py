@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from envs.data.formats.frames import cameras_among, frames_column, image_keys
+from envs.data.formats.frames import cameras_among, frames_column, image_keys, other_image_keys
 from envs.data.formats.hdf5 import leaves, member, member_header, numbered, text
 from envs.data.formats.keys import chosen_parts, joined, keys_to_join
 from envs.data.formats.raw_dataset import Column, Episode, RawDataset, RecordedEnvironment, UnreadableFile, end_to_end
@@ -65,6 +65,7 @@ def read_robomimic(file: Any, wanted: Sequence[str], filter_key: str) -> RawData
         unread=_other_scalars(demos, [len(array) for array in actions]),
         is_stored_by_episode=True,
         images=image_keys(parts),
+        other_images=other_image_keys(parts),
     )
     for ours, group in {"observations": "obs", "next_observations": "next_obs"}.items():
         for key in cameras_among(parts, keys) if ours in raw.columns else ():

@@ -18,6 +18,7 @@ import numpy as np
 import pyarrow
 import pyarrow.parquet
 import pytest
+from gymnasium.spaces import Box, Dict
 from PIL import Image
 
 from agents.parts.types import Shapes
@@ -30,7 +31,7 @@ from envs.simulators.environment import Environment
 from envs.simulators.observations import choose_parts
 from envs.simulators.task import Task, TaskSetup
 from scripts import data as data_command
-from tests.envs.simulators.camera_toy import CAMERA_TOY, recording
+from tests.envs.simulators.camera_toy import CAMERA_TOY, CameraToy, recording
 from tests.helpers import unpack
 
 LENGTHS = (9, 7, 10)
@@ -126,6 +127,23 @@ def test_minaris_images(name, written):
     for found in (before, after):
         assert_shows(found["camera"], found["state"], 60)
     assert "--observation_keys=state,camera" in load(path)[0].warnings[0]
+
+
+def test_images_of_floats_are_not_left_out_in_silence(tmp_path, monkeypatch):
+    arrays = {name: array for name, array in recording().items() if not name.endswith(("front", "side"))}
+    np.savez(tmp_path / "x.npz", **arrays, **{"observations/front": np.zeros((len(arrays["actions"]), 16, 16, 3))})
+    assert "images front of the dataset are not of type uint8" in " ".join(load(tmp_path / "x.npz")[0].warnings)
+    space = Dict(position=Box(-1, 1, (2,)), front=Box(0, 1, (16, 16, 3)))
+    monkeypatch.setattr(CameraToy, "observation_space", space)
+    assert re.search("images front of .* are not of type uint8", Environment(Task(CAMERA_TOY)).images_warning)
+
+
+def test_inspect_takes_the_robot_flag_as_training_does(tmp_path, monkeypatch, capsys):
+    np.savez(tmp_path / "x.npz", **recording())
+    monkeypatch.setattr(CameraToy, "reset", lambda *_, **__: pytest.fail("The robot was moved."))
+    keys = "--observation_keys=state:position"
+    data_command.main(["inspect", f"--env={CAMERA_TOY}", "--robot", f"--dataset={tmp_path / 'x.npz'}", keys, "--json"])
+    assert json.loads(capsys.readouterr().out)["transitions"] > 0
 
 
 # LeRobot

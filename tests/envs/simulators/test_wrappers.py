@@ -10,13 +10,13 @@ from gymnasium import wrappers
 from gymnasium.envs.classic_control import PendulumEnv
 
 from envs.data.dataset_file import DatasetFile
+from envs.data.recorded_mismatch import mismatch_warnings, wrapper_warning
 from envs.host.errors import UserError
 from envs.simulators.environment import Environment
 from envs.simulators.task import Task, parse_task
 from envs.simulators.trial import can_run_side_by_side, try_environment
 from utils.policies.environment_fit import in_place_of_own
 from utils.settings.task_setup import from_dataset, with_setup
-from utils.training.run import wrapper_warning
 
 
 class Mirror(gymnasium.ObservationWrapper):
@@ -92,6 +92,39 @@ def test_the_environment_repeats_an_episode_that_was_recorded_through_gymnasiums
     np.testing.assert_allclose([step.reward for step in steps], rewards, atol=1e-6)
     assert wrapper_warning(env, path) == "" and try_environment(env) == []
     assert "is not applied" in wrapper_warning(environment_for(path, env_kwargs='{"additional_wrappers": []}'), path)
+
+
+def test_a_stack_of_states_loads_as_the_environment_gives_it(tmp_path):
+    path, _, observations, _ = record(wrappers.FrameStackObservation(pendulum(), 3), tmp_path)
+    with h5py.File(path, "a") as file:
+        del file["episode_0/observations"]
+        file["episode_0/observations"] = observations.reshape(4, 3, 3)
+    env = environment_for(path)
+    np.testing.assert_array_equal(DatasetFile(path, env).load().observations, observations)
+    np.testing.assert_array_equal(env.reset(0), observations[0])
+
+
+def test_actions_beyond_the_bounds_are_accepted_only_if_a_wrapper_clipped_them(tmp_path):
+    def actions_loaded(env):
+        path, *_ = record(env, tmp_path)
+        with h5py.File(path, "a") as file:
+            file["episode_0/actions"][:] = [[-5], [1], [5]]
+        return DatasetFile(path, environment_for(path)).load().actions[:, 0]
+
+    np.testing.assert_allclose(actions_loaded(wrappers.ClipAction(pendulum())), [-1, 0.5, 1], atol=1e-4)
+    with pytest.raises(UserError, match="beyond its bounds"):
+        actions_loaded(pendulum())
+
+
+def test_a_changed_environment_is_named_if_it_is_scored_by_the_datasets_references(tmp_path, monkeypatch):
+    path, *_ = record(pendulum(), tmp_path, ref_min_score=-90, ref_max_score=-10)
+    longer = environment_for(path, env_kwargs='{"max_episode_steps": 50}')
+    assert mismatch_warnings(environment_for(path), path, (-90, -10)) == mismatch_warnings(longer, path, (0, 1)) == []
+    assert "--env_kwargs changes max_episode_steps" in mismatch_warnings(longer, path, (-90, -10))[0]
+    later = gymnasium.envs.registration.EnvSpec("Pendulum-v2", PendulumEnv, max_episode_steps=200)
+    monkeypatch.setitem(gymnasium.registry, later.id, later)
+    (warning,) = mismatch_warnings(environment_for(path, env=later.id), path, ())
+    assert "Pendulum-v2 is not given its recorded max_episode_steps" in warning
 
 
 def test_a_run_that_goes_on_has_the_wrappers_that_it_began_with(tmp_path):
