@@ -22,7 +22,7 @@ from utils.reports.figures import COLUMN, PAGE
 from utils.reports.first_point import first_point_table, runs_at_first_point
 from utils.reports.formats import FORMATS, as_csv, as_page, csv_text
 from utils.reports.results import Result, read_results, with_diverged_counted
-from utils.reports.rows import Row, make_rows
+from utils.reports.rows import Row, make_rows, repeated_seeds
 from utils.reports.selection import select, split_names
 from utils.reports.statistics import STATISTICS
 from utils.reports.tables import Table, add_published, make_table
@@ -265,6 +265,7 @@ def _print_best_values(results: list[Result], options: argparse.Namespace, notes
     rows = rows_of(results, options.phase, options)  # This refuses an unknown name even where the rows go unused.
     if options.agents:
         results = [run for row in rows for run in row.runs]
+        notes += repeated_seeds(rows)
     best = best_values(results, options.phase, notes)
     lines = [(as_text(agent), as_text(domain), key, value) for agent, domain, key, value in best]
     print(csv_text([BEST_COLUMNS, *lines]))

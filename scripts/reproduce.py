@@ -20,7 +20,7 @@ from envs.host.errors import UserError, command
 from envs.host.progress import say
 from utils.reports.first_point import first_point_table, runs_at_first_point, verdict_of
 from utils.reports.formats import as_terminal
-from utils.reports.results import Result, read_results, with_diverged_counted
+from utils.reports.results import Result, offline_settings, read_results, with_diverged_counted, with_each_seed_once
 from utils.reports.rows import Row
 from utils.settings.agent_file import load_agent
 from utils.settings.flags import parse_flags
@@ -45,10 +45,11 @@ def flags_of_run(agent: str, given: dict[str, str]) -> dict[str, str]:
 
 
 def other_seeds_too(folder: Path) -> list[Result]:
-    """Return the run in `folder`, and the runs beside it that differ only in their seed."""
+    """Return the run in `folder`, and one run for each other seed that was trained in the same way beside it."""
     (run,) = read_results([folder], None, [])
     neighbours = with_diverged_counted(read_results([folder.parent], None, []))
-    return runs_at_first_point([other for other in neighbours if other.settings == run.settings])
+    alike = [other for other in neighbours if offline_settings(other) == offline_settings(run)]
+    return with_each_seed_once(runs_at_first_point(alike))
 
 
 def main(argv: Sequence[str]) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 
 from configs.run import SETTINGS
 from envs.host.values import show, show_score
-from utils.reports.results import Result
+from utils.reports.results import Result, repeated_seeds_note, with_each_seed_once
 from utils.reports.rows import grouped, varying
 from utils.reports.tables import Cell, count_diverged, describe_gaps, diverged_note, make_cell
 from utils.settings.identity import digest
@@ -44,7 +44,10 @@ def best_values(results: list[Result], phase: str, notes: list[str]) -> list[tup
         if not_tunable:
             notes.append(f"No best for {subject}: its runs differ in {', '.join(sorted(not_tunable))}.")
             continue
-        ranked = _rank_variants(runs, varied, phase, subject, notes)
+        counted = with_each_seed_once(runs) if phase == "offline" else runs
+        if len(counted) < len(runs):
+            notes.append(repeated_seeds_note(subject, len(runs) - len(counted)))
+        ranked = _rank_variants(counted, varied, phase, subject, notes)
         if ranked:
             best += [(agent, domain, key, value) for key, value in ranked[0].values.items()]
             notes += [f"{subject}:", *_describe_ranking(ranked), *_edge_warnings(ranked)]

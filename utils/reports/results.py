@@ -175,6 +175,32 @@ def _without_duplicates(results: list[Result], notes: list[str]) -> list[Result]
     return [distinct[key] for key in sorted(distinct)]
 
 
+def offline_settings(run: Result) -> dict[str, Any]:
+    """Return the run's settings without the length of the online phase, which comes too late to change its start."""
+    return {name: value for name, value in run.settings.items() if name != "online_steps"}
+
+
+def with_each_seed_once(runs: list[Result]) -> list[Result]:
+    """Return the runs, keeping only one of any that differ in nothing but the length of their online phase.
+
+    Such runs have the same offline phase, so they are a single sample of it. One that has its final score is preferred.
+    """
+
+    def completeness(run: Result) -> tuple[bool, bool, int, int]:
+        end, measured_steps = run.ends["offline"], run.scores.keys() - run.carried
+        return end in measured_steps, end in run.scores, len(measured_steps), run.ends["online"]
+
+    repeats = defaultdict(list)
+    for run in runs:
+        repeats[run.agent, run.task, run.seed, digest(offline_settings(run))].append(run)
+    return [max(same_seed, key=completeness) for same_seed in repeats.values()]
+
+
+def repeated_seeds_note(subject: str, count: int) -> str:
+    """Return the note that says how many runs `with_each_seed_once` has left out."""
+    return f"{subject} leaves out runs ({count}) that differ from another only in online_steps, so a seed counts once."
+
+
 def with_diverged_counted(results: list[Result]) -> list[Result]:
     """Return the runs, with each diverged run's last score repeated up to the step at which it should have ended.
 

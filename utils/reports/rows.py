@@ -14,7 +14,7 @@ from configs.run import SETTINGS
 from configs.tuned import PAPER_AGENTS
 from envs.host.values import show
 from utils.reports.minari_datasets import FROM_DATASET
-from utils.reports.results import Result
+from utils.reports.results import Result, repeated_seeds_note, with_each_seed_once
 from utils.reports.row_names import RowSetting, make_label, parse_name, ratio_setting, value_setting
 from utils.reports.style import COLOURS, LineStyle, lines_of
 from utils.settings.equivalent_agents import EquivalentAgents
@@ -37,6 +37,7 @@ class Row:
     agent: str = ""  # The agent's name, without any settings.
     settings: tuple[RowSetting, ...] = ()  # The settings that distinguish this row from others.
     formulas: frozenset[str] = frozenset()  # The parts of the label that are mathematics, with their dollar signs.
+    repeated_runs: int = 0  # How many runs were left out, because they repeat another run's offline phase.
 
     def __post_init__(self) -> None:
         if not self.agent and not self.settings:  # The caller gave only a label, of its own making.
@@ -62,8 +63,20 @@ def make_rows(results: list[Result], phase: str) -> list[Row]:
     rows = []
     for agent_runs in grouped(results, lambda run: run.agent).values():
         rows += _rows_of_agent(agent_runs, results, ignored)
+    if phase == "offline":
+        rows = [_without_repeated_seeds(row) for row in rows]
     lines = lines_of([row.label for row in rows], {row.label: row.agent for row in rows})
     return sorted((replace(row, line=lines[row.label]) for row in rows), key=_row_order)
+
+
+def _without_repeated_seeds(row: Row) -> Row:
+    runs = with_each_seed_once(row.runs)
+    return replace(row, runs=runs, repeated_runs=len(row.runs) - len(runs))
+
+
+def repeated_seeds(rows: list[Row]) -> list[str]:
+    """Return a note for each row that leaves out runs because they repeat another run's offline phase."""
+    return [repeated_seeds_note(row.label, row.repeated_runs) for row in rows if row.repeated_runs]
 
 
 def _rows_of_agent(agent_runs: list[Result], all_runs: list[Result], ignored: set[str]) -> list[Row]:

@@ -12,7 +12,7 @@ from configs.published import ALL, CODE_DIFFERENCES, SCORES
 from envs.simulators.task import TASK_NUMBERS
 from utils.reports.metrics import NORMALIZED_RETURN, SUCCESS, can_be_averaged, caption, has_common_scale
 from utils.reports.results import Result, split_env
-from utils.reports.rows import Row, formulas_of, grouped, same_algorithms, shared_departures
+from utils.reports.rows import Row, formulas_of, grouped, repeated_seeds, same_algorithms, shared_departures
 from utils.reports.statistics import STATISTICS
 
 
@@ -177,6 +177,7 @@ def make_table(rows: list[Row], phase: str, by: str, statistic: str = "mean") ->
             table.notes.append(f"{row.label} has no overall score, as it has a score on only {count}.")
         table.rows[row.label] = cells
 
+    table.notes += repeated_seeds(rows)
     table.notes += _benchmark_notes(all_runs)
     if any(run.dataset_id.startswith("D4RL/") for run in all_runs):
         table.notes.append(

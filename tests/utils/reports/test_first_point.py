@@ -77,10 +77,10 @@ def test_a_near_miss_is_told_from_a_fault(agent, scores, verdict):
 
 @pytest.fixture
 def add_point(add_run):
-    def add(seed, success, state="finished", offline_steps=50_000, step=50_000, domain=SCENE, **options):
+    def add(seed, success, state="finished", offline_steps=50_000, step=50_000, domain=SCENE, config=(), **options):
         folder = add_run(domain, seed, 0, state, **options)
         record = json.loads((folder / "config.json").read_text())
-        record["config"]["offline_steps"] = offline_steps
+        record["config"] |= {"offline_steps": offline_steps, **dict(config)}
         (folder / "config.json").write_text(json.dumps(record))
         (folder / "eval.csv").write_text(f"step,phase,success\n{step},offline,{success}\n")
         return folder
@@ -112,6 +112,15 @@ def test_a_verdict_names_what_limits_it(add_point, printed):
     assert "may move its score: dataset=generated-10." in small
     with pytest.raises(UserError, match="none of these runs has"):
         printed(add_point(0, 0.6, domain="cube-double-play"), "--against-paper", "--by=task")
+
+
+def test_a_seed_is_judged_once_however_long_its_runs_go_on_online(add_point, printed):
+    folder = add_point(0, 0.28)
+    add_point(0, 0.28, config={"online_steps": 500})
+    text = printed(folder.parent, "--against-paper")
+    assert "a near miss. Its score of 28" in text and "only in online_steps" in text
+    add_point(1, 0.5, config={"online_steps": 500})
+    assert [run.seed for run in reproduce.other_seeds_too(folder)] == ["0", "1"]
 
 
 def test_the_command_keeps_the_papers_protocol_for_every_agent():

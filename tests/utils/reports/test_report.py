@@ -9,6 +9,7 @@ from configs.published import SCORES
 from envs.host.errors import UserError
 from scripts import report
 from tests.helpers import record, reference, train
+from utils.reports.best_values import best_values
 from utils.reports.curves import plot_curves
 from utils.reports.results import Result, read_results, with_diverged_counted
 from utils.reports.rows import make_rows
@@ -250,3 +251,27 @@ def test_a_curve_that_lacks_a_task_says_so():
 
     figure = plot_curves(make_rows([run("qam", 1), run("qam", 2), run("fql", 1)], "online"), "domain")
     assert figure.get_suptitle() == "Some tasks are missing from the curves of: FQL"
+
+
+def run_with(seed, score, online_steps, **settings):
+    """Return a run that has this score at the end of its offline phase, or none if `score` is None."""
+    scores = {50: 0.0} if score is None else {100: score}
+    ends = {"offline": 100, "online": 100 + online_steps}
+    settings["online_steps"] = online_steps
+    return Result("qam", f"{CUBE}-singletask-task2-v0", str(seed), scores, ends, settings=settings)
+
+
+def test_a_seed_counts_once_offline_however_long_its_runs_go_on_online():
+    runs = [run_with(0, 0.9, 0), run_with(0, 0.9, 500), run_with(1, 0.1, 0), run_with(1, None, 500)]
+    table = report.table_of(runs, "offline", "domain", False)
+    assert table.rows["qam"][CUBE].mean == 50 and table.rows["qam"][CUBE].complete
+    assert any("(2) that differ from another only in online_steps" in note for note in table.notes)
+    assert [len(row.runs) for row in make_rows(runs, "online")] == [2, 2]
+
+
+def test_a_repeated_seed_does_not_decide_the_best_value():
+    runs = [run_with(seed, score, 0, utd_ratio=1) for seed, score in enumerate((0.9, 0.1))]
+    runs += [run_with(0, 0.9, 500, utd_ratio=1), run_with(0, 0.6, 0, utd_ratio=2), run_with(1, 0.6, 0, utd_ratio=2)]
+    notes = []
+    assert best_values(runs, "offline", notes) == [("qam", CUBE, "utd_ratio", "2")]
+    assert "only in online_steps" in notes[0]
