@@ -81,15 +81,24 @@ def repeated_seeds(rows: list[Row]) -> list[str]:
 
 def _rows_of_agent(agent_runs: list[Result], all_runs: list[Result], ignored: set[str]) -> list[Row]:
     namings = _choose_namings(agent_runs, all_runs, ignored)
-    rows = []
+    # Two groups can come to show the same settings, as when a value that was tried everywhere is the tuned one on some
+    # domains. They are then one row.
+    runs_by_settings: dict[tuple[RowSetting, ...], list[Result]] = defaultdict(list)
     for similar_runs in _group_by_settings(agent_runs, namings).values():
-        # Runs can still differ where none departs from the paper: in the data file, or in a default that changed.
-        still_varying = sorted(_varying_within_a_domain(similar_runs) - ignored)
-        further_namings: dict[str, Naming] = dict.fromkeys(still_varying, _by_value)
-        for further_settings, row_runs in _group_by_settings(similar_runs, further_namings).items():
+        for further_settings, row_runs in _split_by_other_differences(similar_runs, ignored).items():
             settings = [_setting_of_row(row_runs, agent_runs, name, naming) for name, naming in namings.items()]
-            rows.append(_new_row(row_runs, _without_none(settings) + further_settings))
-    return rows
+            runs_by_settings[_without_none(settings) + further_settings] += row_runs
+    return [
+        _new_row(row_runs, shown_settings + further_settings)
+        for shown_settings, merged_runs in runs_by_settings.items()
+        for further_settings, row_runs in _split_by_other_differences(merged_runs, ignored).items()
+    ]
+
+
+def _split_by_other_differences(runs: list[Result], ignored: set[str]) -> dict[tuple[RowSetting, ...], list[Result]]:
+    """Group runs by what differs without departing from the paper, such as the data file or a default that changed."""
+    still_varying = sorted(_varying_within_a_domain(runs) - ignored)
+    return _group_by_settings(runs, dict.fromkeys(still_varying, _by_value))
 
 
 def _new_row(runs: list[Result], settings: tuple[RowSetting, ...]) -> Row:

@@ -1,6 +1,7 @@
 """Chooses, orders, highlights and renames the rows that a report shows."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -33,8 +34,11 @@ def select(
     renamed = _apply_renames(rows, renames, math)
     if agents:
         # A row that is named twice is shown once, at its first place.
-        chosen = {row.label: row for name in agents for row in _rows_named(rows, name)}
+        chosen = {id(row): row for name in agents for row in _rows_named(rows, name)}
         rows = list(chosen.values())
+    for label, count in Counter(row.label for row in rows).items():
+        if count > 1:
+            raise UserError(f"Two rows are named {label}. If one comes from a CSV file, give it another name there.")
     shown = []
     for row in rows:
         is_faded = bool(highlighted) and row.label not in highlighted

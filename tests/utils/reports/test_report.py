@@ -13,6 +13,7 @@ from utils.reports.best_values import best_values
 from utils.reports.curves import plot_curves
 from utils.reports.results import Result, read_results, with_diverged_counted
 from utils.reports.rows import make_rows
+from utils.reports.selection import select
 from utils.reports.statistics import estimate
 from utils.runs.overview import describe_run
 from utils.settings.agent_file import load_agent
@@ -275,3 +276,24 @@ def test_a_repeated_seed_does_not_decide_the_best_value():
     notes = []
     assert best_values(runs, "offline", notes) == [("qam", CUBE, "utd_ratio", "2")]
     assert "only in online_steps" in notes[0]
+
+
+def test_an_ablation_is_one_row_where_its_value_is_the_tuned_one_on_some_domains():
+    def run(domain, tuned, inv_temp, num_qs):
+        settings = {"agent.inv_temp": inv_temp, "agent.num_qs": num_qs}
+        paper = {name: x for name, x in zip(settings, (tuned, 10), strict=True) if x != settings[name]}
+        ends = {"offline": 1, "online": 1}
+        return Result("qam", f"{domain}-singletask-task2-v0", "0", {1: 0.5}, ends, settings=settings, paper=paper)
+
+    tuned = {CUBE: 3.0, SCENE: 1.0, "puzzle-4x4-play": 30.0}
+    runs = [run(domain, x, *values) for domain, x in tuned.items() for values in ((x, 10), (3.0, 2))]
+    found = [(row.label, len(row.runs)) for row in make_rows(runs, "offline")]
+    assert found == [("qam (inv_temp=3, num_qs=2)", 3), ("qam (inv_temp=tuned, num_qs=10)", 3)]
+
+
+@pytest.mark.parametrize("agents", [[], ["qam (utd_ratio=2)"]])
+def test_a_name_in_a_csv_never_hides_a_row_of_run_folders(agents):
+    runs = [run_with(0, 0.5, 0, utd_ratio=ratio) for ratio in (1, 2)]
+    runs.append(Result("qam (utd_ratio=2)", runs[0].env, "0", {100: 0.9}, runs[0].ends))
+    with pytest.raises(UserError, match=r"Two rows are named qam \(utd_ratio=2\).*CSV file"):
+        select(make_rows(runs, "offline"), agents, [], [])
