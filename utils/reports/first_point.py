@@ -25,32 +25,34 @@ COLUMN = f"{split_env(FIRST_POINT_ENV)[1]} at step {FIRST_POINT_STEP}"
 _FULL_SIZE_GENERATED = "generated-1000"  # OGBench's own file of this domain has 1,000 episodes too.
 
 
-def allowed_range(authors: SeedRange) -> tuple[float, float]:
+def allowed_range(authors: SeedRange, episodes: int = PAPER_EVAL_EPISODES) -> tuple[float, float]:
     """Return the scores between which one run is at worst a near miss.
 
     The authors' range is widened at each end by half its width. Where their seeds happen to agree closely, it is
-    widened instead by two standard errors of a success rate that is measured on 50 episodes.
+    widened instead by two standard errors of a success rate that is measured on this many episodes. More than 50
+    episodes don't narrow the margin, because the authors' own scores are measured on 50.
     """
 
     def margin(end: float) -> float:
         rate = min(max(end / 100, 0.05), 0.95)  # At 0% or 100% the formula would leave no room for chance.
-        standard_error = 100 * math.sqrt(rate * (1 - rate) / PAPER_EVAL_EPISODES)
+        standard_error = 100 * math.sqrt(rate * (1 - rate) / min(episodes, PAPER_EVAL_EPISODES))
         return max((authors.most - authors.least) / 2, 2 * standard_error)
 
     return authors.least - margin(authors.least), authors.most + margin(authors.most)
 
 
-def judge(scores: list[float], authors: SeedRange) -> Verdict:
+def judge(scores: list[float], authors: SeedRange, episodes: int = PAPER_EVAL_EPISODES) -> Verdict:
     """Return whether the scores of one or more seeds, in percent, lie where the authors' do.
 
     A correct run falls outside the range of 12 seeds 2 times in 13, so one miss proves nothing. Two correct runs both
-    fall outside it on the same side only 2 times in 91.
+    fall outside it on the same side only 2 times in 91. With fewer `episodes` than the authors used, correct runs
+    miss far more often, so only their mean is judged.
     """
-    mean, (low, high) = np.mean(scores), allowed_range(authors)
+    mean, (low, high) = np.mean(scores), allowed_range(authors, episodes)
     if authors.least <= mean <= authors.most:
         return "agrees"
     all_miss_on_one_side = max(scores) < authors.least or min(scores) > authors.most
-    if not low <= mean <= high or (len(scores) > 1 and all_miss_on_one_side):
+    if not low <= mean <= high or (len(scores) > 1 and all_miss_on_one_side and episodes >= PAPER_EVAL_EPISODES):
         return "fault"
     return "near miss"
 
@@ -69,7 +71,11 @@ def verdict_of(runs: list[Result]) -> Verdict:
     """Return the verdict on one agent's runs at the first point. A run that diverged before it is a fault."""
     if any(FIRST_POINT_STEP in run.carried for run in runs):
         return "fault"
-    return judge(_percentages(runs), FIRST_POINT[runs[0].tuned_as])
+    return judge(_percentages(runs), FIRST_POINT[runs[0].tuned_as], _fewest_episodes(runs))
+
+
+def _fewest_episodes(runs: list[Result]) -> int:
+    return min(run.eval_episodes for run in runs)
 
 
 def first_point_table(rows: list[Row]) -> Table:
@@ -104,6 +110,11 @@ def _describe_verdict(label: str, runs: list[Result]) -> str:
     verdict = verdict_of(runs)
     if verdict == "agrees":
         return f"{label}: agrees. {ours} lies among {theirs}."
+    if verdict == "near miss" and _fewest_episodes(runs) < PAPER_EVAL_EPISODES:
+        return (
+            f"{label}: a near miss. {ours} lies {side} {theirs}, but with only {_fewest_episodes(runs)} episodes in an "
+            f"evaluation that may be chance. New runs with --eval_episodes={PAPER_EVAL_EPISODES} would tell."
+        )
     if verdict == "near miss":
         return (
             f"{label}: a near miss. {ours} lies a little {side} {theirs}. Up to one correct run in seven falls outside "
@@ -137,4 +148,7 @@ def _protocol_differences(run: Result) -> list[str]:
         harmless.add("offline_steps")
     if run.settings.get("dataset") == _FULL_SIZE_GENERATED:
         harmless.add("dataset")
-    return [f"{name.removeprefix('agent.')}={show(run.settings[name])}" for name in run.paper if name not in harmless]
+    values = {name: run.settings[name] for name in run.paper if name not in harmless}
+    if run.eval_episodes != PAPER_EVAL_EPISODES:
+        values["eval_episodes"] = run.eval_episodes
+    return [f"{name.removeprefix('agent.')}={show(value)}" for name, value in values.items()]

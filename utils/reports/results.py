@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from configs.earlier import NOT_THE_PAPERS
-from configs.published import OFFLINE_STEPS, ONLINE_ONLY
+from configs.published import OFFLINE_STEPS, ONLINE_ONLY, PAPER_EVAL_EPISODES
 from configs.run import IDENTITY
 from envs.host.errors import UserError
 from envs.simulators.physics import REFERENCE, has_other_physics
@@ -48,6 +48,7 @@ class Result:
     # Each column that could be its score, by name and then by step.
     logged: dict[str, dict[int, float]] = field(default_factory=dict, kw_only=True, repr=False)
     reference_returns: list[float] = field(default_factory=list, kw_only=True)  # What counts as 0 and as 100.
+    eval_episodes: int = field(default=PAPER_EVAL_EPISODES, kw_only=True)  # The number of episodes behind each score.
 
     @property
     def task(self) -> str:
@@ -285,6 +286,7 @@ def _read_folder(folder: Path) -> Result:
         dataset_id=dataset_id,
         logged=logged,
         reference_returns=config.get("reference_returns") or [],
+        eval_episodes=config.get("eval_episodes") or PAPER_EVAL_EPISODES,
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from configs.domains import PAPER_DOMAINS, is_in_paper
 from configs.earlier import NOT_THE_PAPERS
-from configs.published import ALL, CODE_DIFFERENCES, SCORES
+from configs.published import ALL, CODE_DIFFERENCES, PAPER_EVAL_EPISODES, SCORES
 from envs.simulators.task import TASK_NUMBERS
 from utils.reports.metrics import NORMALIZED_RETURN, SUCCESS, can_be_averaged, caption, has_common_scale
 from utils.reports.results import Result, split_env
@@ -245,6 +245,8 @@ def _published_cells(agent: str, columns: list[str]) -> dict[str, Cell]:
 def _protocol_differences(runs: list[Result], domains: list[str]) -> list[str]:
     """Return the keys in which any run departs from the paper, then a phrase for each domain that lacks tasks."""
     keys = {name.removeprefix("agent.") for run in runs for name in run.paper}
+    if any(run.eval_episodes != PAPER_EVAL_EPISODES for run in runs):
+        keys.add("eval_episodes")
     differences = sorted(keys - {"online_steps"})  # The published scores are from before the online phase.
     for domain in domains:
         task_count = len({run.task for run in runs if run.domain == domain})

@@ -123,6 +123,17 @@ def test_a_seed_is_judged_once_however_long_its_runs_go_on_online(add_point, pri
     assert [run.seed for run in reproduce.other_seeds_too(folder)] == ["0", "1"]
 
 
+def test_a_score_from_few_episodes_gets_a_wider_margin(add_point, printed):
+    folder = add_point(0, 0, config={"eval_episodes": 5})
+    text = printed(folder, "--against-paper")
+    assert "a near miss" in text and "may move its score: eval_episodes=5." in text
+    assert "protocol in: eval_episodes" in text and "only 5 episodes" in text
+    add_point(1, 0.2, config={"eval_episodes": 5})
+    assert "a near miss. Its 2 seeds' mean of 10" in printed(folder.parent, "--against-paper")
+    assert "FAULT" in printed(add_point(0, 0, config={"eval_episodes": 50}), "--against-paper")
+    assert judge([60], FIRST_POINT["ifql"], episodes=5) == judge([76], FIRST_POINT["ifql"], episodes=500) == "near miss"
+
+
 def test_the_command_keeps_the_papers_protocol_for_every_agent():
     for agent in PAPER_AGENTS:
         config = resolve(reproduce.flags_of_run(agent, {}))
@@ -137,7 +148,7 @@ def test_the_command_keeps_the_papers_protocol_for_every_agent():
 @pytest.mark.ci
 def test_the_command_calls_a_policy_that_cannot_learn_a_fault(tmp_path, capsys):
     tiny = [f"--agent.{key}" for key in ("actor_hidden_dims=2", "value_hidden_dims=2", "num_qs=1", "batch_size=2")]
-    flags = ["--dataset=generated", "--generate_episodes=1", "--eval_episodes=1", f"--save_dir={tmp_path}"]
+    flags = ["--dataset=generated", "--generate_episodes=1", "--eval_episodes=10", f"--save_dir={tmp_path}"]
     assert reproduce.main(["--agent=rebrac", *tiny, *flags]) == 1
     text = capsys.readouterr().out
     assert "rebrac: probably a FAULT. Its score of 0 lies further below" in text and "num_qs=1" in text
