@@ -52,8 +52,18 @@ class DQC(Agent):
             long_critic=long.loss(self.backup(batch, value(batch.next_observations)), batch),
             critic=(batch.valid * expectile_weights * short.error(long.values)).mean(),
             value=(batch.valid * jnp.where(gaps < 0, 1 - config.kappa_b, config.kappa_b) * jnp.abs(gaps)).mean(),
-            behaviour=flow_matching_loss(self.behaviour(params), batch, key),
+            behaviour=flow_matching_loss(self.behaviour(params), self.with_valid_chunks(batch), key),
         )
+
+    def with_valid_chunks(self, batch: Batch) -> Batch:
+        """Return the batch with a window marked as valid if its first h steps lie in one episode.
+
+        Otherwise the flow would never learn an episode's last H − h actions, which often finish the task.
+        """
+        steps = batch.steps_in_episode
+        if steps is None:  # A batch of the user's own may not have this field.
+            return batch
+        return batch._replace(valid=batch.valid + ((self.shapes.chunk_length <= steps) & (steps < self.shapes.horizon)))
 
     def ranking(self, params: Params, observations: Array, actions: Array) -> Array:
         return pessimistic(self.critic(params)(observations, actions), self.config.rho)

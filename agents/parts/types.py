@@ -123,6 +123,7 @@ class Batch:
     window_actions: Array = _ABSENT  # [B, H·action_dim], all H actions, even if the agent's chunk is shorter
     # How many times as likely the window was to be drawn as it would be without the agent's `window_weights`.
     draw_ratios: Array = _ABSENT  # [B]
+    steps_in_episode: Array = _ABSENT  # [B], how many of the window's steps precede its episode's end; H if it is valid
 
     _fields: ClassVar = ("observations", "actions", "returns", "next_observations", "masks", "valid")
 

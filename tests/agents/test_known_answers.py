@@ -2,6 +2,7 @@
 
 import os
 
+import jax
 import numpy as np
 import pytest
 
@@ -191,6 +192,17 @@ def test_dqcs_short_critic_is_an_expectile_of_the_long_one(keys, actions, expect
     trained = learner("dqc", two_step_bandit(), horizon=2, discount=1.0, **PLAIN_CRITIC, **keys)
     trained.train(1000)
     np.testing.assert_allclose(trained.agent.predict_value(np.zeros((2, 1)), np.float32(actions)), expected, atol=0.05)
+
+
+@pytest.mark.ci
+def test_dqc_clones_the_actions_at_an_episodes_end():
+    data = chain()
+    data.actions = np.where(np.arange(len(data)) % 7 < 4, 0.6, -0.6).astype(np.float32)[:, None]
+    trained = learner("dqc", data, horizon=4, policy_chunk=1, best_of_n=1)
+    trained.train(1000)
+    states = np.broadcast_to(np.eye(8, dtype=np.float32)[:7], (100, 7, 8))
+    actions = trained.agent.sample_actions(states, jax.random.PRNGKey(0)).mean(axis=0)
+    np.testing.assert_allclose(actions, data.actions[:7], atol=0.1)
 
 
 @pytest.mark.ci

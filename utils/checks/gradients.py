@@ -83,7 +83,7 @@ def require_no_gradient_past_episode_end(agent: Agent, batch: Batch, shapes: Sha
     """Require that no gradient changes when the data past an episode's end changes. `shapes` describes the data."""
     batch = jax.device_get(batch)
     crosses_end = batch.valid == 0
-    later_steps = crosses_end[:, None] & (np.arange(shapes.horizon) > 0)
+    later_steps = np.arange(shapes.horizon) >= batch.steps_in_episode[:, None]
     later_actions = np.repeat(later_steps, shapes.action_dim, axis=1)
     window_actions = jnp.where(later_actions, -batch.window_actions, batch.window_actions)
     changed = batch._replace(

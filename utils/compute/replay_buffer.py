@@ -184,6 +184,7 @@ def read_windows(
         returns_to_go=_returns_to_go(offline, online, starts, discount),
         window_actions=actions,
         draw_ratios=jnp.ones(len(starts)),
+        steps_in_episode=column("terminals").at[:, -1].set(True).argmax(axis=1) + 1,
     )
 
 

@@ -51,6 +51,8 @@ def test_every_window_equals_a_plain_one(horizon, seed, monkeypatch):
     for name, column in (("step_observations", 0), ("rewards", 2)):
         plain = [[step[column] for step in transitions[start : start + horizon]] for start in starts]
         np.testing.assert_allclose(getattr(found, name), plain, atol=1e-6)
+    ends = [[step[5] for step in transitions[start : start + horizon - 1]] + [True] for start in starts]
+    np.testing.assert_array_equal(found.steps_in_episode, [flags.index(True) + 1 for flags in ends])
     np.testing.assert_array_equal(found.is_online, starts >= 30)
     np.testing.assert_allclose(found.returns_to_go, plain_returns_to_go(transitions)[: len(starts)], atol=1e-5)
 
