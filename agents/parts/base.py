@@ -56,6 +56,8 @@ class Agent(struct.PyTreeNode):
     _is_updating: bool = struct.field(pytree_node=False, default=False)
     online_updates: int = struct.field(pytree_node=False, default=0)  # The number of updates in the online phase.
     p_aug: float = struct.field(pytree_node=False, default=0.0)  # The chance that an update shifts its batch's images.
+    # This is true only inside `exploration_actions`, whose observations have been through `perceive` already.
+    _has_perceived: bool = struct.field(pytree_node=False, default=False)
 
     # The name under which configs/tuned.py lists this agent's hyperparameters for each environment. A subclass or a
     # renamed copy of the agent's file has the same `tuned_as`, and so gets the same hyperparameters.
@@ -89,8 +91,8 @@ class Agent(struct.PyTreeNode):
 
     def exploration_actions(self, params: Params, observations: Array, key: Key) -> Array:
         """Return the actions with which the agent collects data in the online phase. Evaluation never uses them."""
-        # The caller rescales the observations and the actions, so an empty standardiser avoids doing that twice.
-        return self.replace(params=params, standardiser={}).sample_actions(observations, key)
+        # The caller rescales the observations and the actions, so this copy of the agent must not do that again.
+        return self.replace(params=params, standardiser={}, _has_perceived=True).sample_actions(observations, key)
 
     def ranking(self, params: Params, observations: Array, actions: Array) -> Array:
         """Return the score by which `choose` picks the best of `best_of_n` actions."""
@@ -366,7 +368,7 @@ class Agent(struct.PyTreeNode):
 
         With images, the agent is a copy whose parameters also hold the images' features. Otherwise it is `self`.
         """
-        if images.is_placeholder(observations):  # These observations have been encoded already.
+        if self._has_perceived or images.is_placeholder(observations):  # A placeholder has been encoded already.
             return self, observations
         agent, fields = self._encode({"observations": self.standardise(observations)})
         return agent, fields["observations"]

@@ -17,7 +17,7 @@ from tests.helpers import ROOT
 from utils.bench.counting import product_flops
 from utils.checks.contract import TINY, Contract, ContractViolation, require_image_support
 from utils.checks.toy_problems import bandit, random_dataset
-from utils.compute.learner import draw_batch, training_step
+from utils.compute.learner import draw_batch, explore, training_step
 from utils.compute.replay_buffer import move_to_device
 from utils.settings.agent_file import AgentFile, load_agent
 
@@ -156,6 +156,20 @@ def test_an_agents_own_standardise_applies_to_training_as_it_does_to_acting():
     batch = draw_batch(agent, data, data)
     moved = batch._replace(observations=batch.observations + 5)
     assert agent.update(batch)[1] == agent.update(moved)[1]
+
+
+def test_an_agents_own_standardise_applies_once_when_it_acts_online():
+    class Shrinks(fql.FQL):
+        def standardise(self, observations):
+            return observations / 10
+
+        def act(self, params, observations, key):
+            return observations[..., :2]
+
+    config = load_agent("fql").config_class(actor_hidden_dims=(8,), value_hidden_dims=(8,))
+    agent, observation = Shrinks.create(KEY, Shapes(3, 2), config), np.float32([5, -3, 0])
+    np.testing.assert_allclose(explore(agent, observation, 0, False), [0.5, -0.3], rtol=1e-6)
+    np.testing.assert_allclose(agent.sample_actions(observation, KEY), [0.5, -0.3], rtol=1e-6)
 
 
 def test_choosing_between_two_fields_images_is_an_error_and_not_the_wrong_image():
