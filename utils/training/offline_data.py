@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from envs.data.action_offsets import action_statistics
+from envs.data.action_offsets import Windows, action_statistics, sample_windows, unreachable_actions_warning
 from envs.data.data_source import joint_checksum
 from envs.data.dataset_file import IMAGE_COPIES_WHILE_LOADING, DatasetFile, describe_reading, warnings_of
 from envs.data.datasets import Dataset
@@ -73,6 +73,9 @@ class OfflineData:
         self._shard_in_use = 0
         self._mixture_lines: list[str] = []
         self._warned_of: set[str] = set()  # The names of the checks whose warnings the user has seen.
+        # Under --standardize_actions, a sample of each loaded file waits here to be compared with the agent's range.
+        self._unchecked_actions: dict[Path, Windows] | None = None
+        self._agents_standardiser: Mapping[str, Any] = {}
         self.seconds_waited = 0.0
 
     def _require_room(self) -> None:
@@ -140,22 +143,39 @@ class OfflineData:
         """
         if self.spaces.cameras:
             self.keeps_frames_on_host = must_stay_on_host(self._offline_bytes(), online_steps * self.spaces.row_size)
+        self._unchecked_actions = {} if of_actions else None
         parts = self._read(0)
+        standardiser = action_statistics(list(self._unchecked_actions.values())) if self._unchecked_actions else {}
         if self._is_mixed:
             self._mixture_lines = self._describe_mixture(parts)
         sizes = [len(part) for part in parts]
         data = joined(parts)
         counts = data.summary()
-        standardiser = self._standardiser(data, statistics, of_actions)
+        if statistics and self.spaces.observation_dim:
+            standardiser = self._with_only_states(data).statistics() | standardiser
         self._loads[0] = Future()
         self._loads[0].set_result(self._to_device(data, sizes))
         return counts, standardiser
 
-    def _standardiser(self, data: Dataset, of_observations: bool, of_actions: bool) -> dict[str, np.ndarray]:
-        if self.spaces.cameras:
-            data = replace(data, observations=states_in(data.observations, self.spaces.observation_dim))
-        standardiser = data.statistics() if of_observations and self.spaces.observation_dim else {}
-        return standardiser | (action_statistics(data, self._horizon) if of_actions else {})
+    def _with_only_states(self, data: Dataset) -> Dataset:
+        if not self.spaces.cameras:
+            return data
+        return replace(data, observations=states_in(data.observations, self.spaces.observation_dim))
+
+    def check_actions_against(self, standardiser: Mapping[str, Any]) -> None:
+        """Warn, now and when later shards load, if an agent with this standardiser can't choose the data's actions."""
+        self._agents_standardiser = {name: np.array(values) for name, values in standardiser.items()}
+        for warning in self._new_warnings():
+            say(warning)
+
+    def _unreachable_actions(self) -> dict[str, str]:
+        """Return the warning about the first file with such actions, among those that haven't been checked yet."""
+        if self._unchecked_actions and "action_radius" in self._agents_standardiser:
+            for path in list(self._unchecked_actions):
+                sample = self._unchecked_actions.pop(path)
+                if warning := unreachable_actions_warning(sample, self._agents_standardiser, str(path)):
+                    return {"unreachable actions": warning}
+        return {}
 
     def _files_of(self, shard: int) -> list[tuple[DatasetFile, FileWatch]]:
         """Return each dataset's file for this shard, with the watch on that dataset."""
@@ -169,6 +189,8 @@ class OfflineData:
             finally:
                 # If the file has changed, that is the cause of any error that reading it raised.
                 watch.require_unchanged(file.path)
+            if self._unchecked_actions is not None:
+                self._unchecked_actions[file.path] = sample_windows(self._with_only_states(parts[-1]), self._horizon)
         return parts
 
     def _to_device(self, data: Dataset, sizes: list[int]) -> ReplayBuffer:
@@ -195,7 +217,7 @@ class OfflineData:
 
     def _new_warnings(self) -> list[str]:
         """Return the warnings about the files loaded so far. Each kind is given once, however many files have it."""
-        warnings = warnings_of(self._files, self._is_mixed)
+        warnings = warnings_of(self._files, self._is_mixed) | self._unreachable_actions()
         new = [warning for name, warning in warnings.items() if name not in self._warned_of]
         self._warned_of |= warnings.keys()
         return new

@@ -228,6 +228,11 @@ class Run:
         say("\n".join([describe_data(self._folder.data, counts, task), *self._data.reading_notes()]))
         if self._data.interval and self._file.agent_class.overrides("window_weights"):
             say("Warning: the agent's weights of offline windows start again at 1 with each shard.")
+        if config.standardize_actions and self._file.agent_class.overrides("sample_actions"):
+            say(
+                "Warning: this agent has its own `sample_actions`. Unless that calls super().sample_actions, "
+                "evaluation takes the offsets of --standardize_actions for actions. Override `choose` instead."
+            )
         for name in standardiser.keys() & {"mean", "std"}:
             standardiser[name] = np.tile(standardiser[name], self._shapes.frame_stack)
         factory = AgentFactory(config, self._file, self._shapes, standardiser)
@@ -242,6 +247,7 @@ class Run:
         loop = loop_class(config, factory, self._data, online_buffer, self._evaluator, self._logger, self._saver, stop)
         loop.begin(self._checkpoint)
         self._checkpoint = None  # This frees its arrays.
+        self._data.check_actions_against(loop.agent.standardiser)  # It may have come from an earlier run.
         stop.defer()  # From here on, a signal lets the loop save before the run stops.
         set_rescue(Rescue(stop.is_requested, lambda error: self._end_despite_hang(loop, error)))
         return loop
