@@ -1,7 +1,7 @@
 """Figures that compare the scores at the end of a phase: bars, profiles, chances of improvement, and sensitivity."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -63,12 +63,9 @@ class Comparison:
         self._runs = [run for row in self.rows for run in row.runs if has_phase(run, self.phase)]
         self._scores = {row.label: scores_by_task(row.runs, self.phase) for row in self.rows}
         tasks = set().union(*self._scores.values())
-        self._complete_rows = [row for row in self.rows if self._scores[row.label].keys() == tasks]
-        if not tasks or not self._complete_rows:
-            raise UserError(
-                f"No agent has a score on every task at the end of the {self.phase} phase. Change --phase, or report "
-                "on fewer tasks."
-            )
+        self._complete_rows = [row for row in self.rows if tasks and self._scores[row.label].keys() == tasks]
+        if not tasks:
+            self._require_a_complete_row()
         metrics = {run.metric for run in self._runs if run.task in tasks}
         if len(tasks) > 1 and not can_be_averaged(metrics):
             raise UserError(
@@ -82,8 +79,16 @@ class Comparison:
         task_count = "1 task" if len(tasks) == 1 else f"{len(tasks)} tasks"
         self._title = f"After {training}, {task_count}"
 
+    def _require_a_complete_row(self) -> None:
+        if not self._complete_rows:
+            raise UserError(
+                f"No agent has a score on every task at the end of the {self.phase} phase. Change --phase, or report "
+                "on fewer tasks."
+            )
+
     def bars(self, keep_order: bool) -> "Figure":
         """Return a bar chart of each row's overall score. The best comes first, unless `keep_order` is true."""
+        self._require_a_complete_row()
         estimates = [(row, STATISTICS[self.statistic](self._task_scores(row))) for row in self._complete_rows]
         if not keep_order:
             estimates.sort(key=_highest_first)
@@ -99,6 +104,7 @@ class Comparison:
 
     def profiles(self) -> "Figure":
         """Return a figure of each row's performance profile, which is the share of its runs above each score."""
+        self._require_a_complete_row()
         scores = np.concatenate([scores for row in self._complete_rows for scores in self._task_scores(row)])
         if has_common_scale(self._metric):
             scores = np.append(scores, [0, 100])  # A normalized return can also lie outside this range.
@@ -120,6 +126,7 @@ class Comparison:
 
         Each probability is also appended to `notes`, as a sentence.
         """
+        self._require_a_complete_row()
         ours = next((row for row in self._complete_rows if row.label == label), None)
         others = [row for row in self._complete_rows if row is not ours]
         if ours is None or not others:
@@ -143,9 +150,28 @@ class Comparison:
         """Return a figure of the score against one key, with a line for each set of rows that differ only in it.
 
         `by` is "domain", "task" or "all", and chooses the panels. Raise UserError if no rows differ only in the key.
+        The figure covers the tasks that those rows share, since the paper's value is often run on more than the others.
         """
         key = key.removeprefix("agent.")
+        rows = [row for row in self.rows if self._scores[row.label]]
+        lines = _lines_along(rows, key)
+        if not lines:
+            raise _nothing_varies_error(rows, key)
+        all_tasks = {run.task for run in self._runs}
+        tasks_of_rows = [{run.task for run in row.runs} for line in lines.values() for row in line.rows.values()]
+        tasks = all_tasks.intersection(*tasks_of_rows) or all_tasks
+        narrowed_rows = [replace(row, runs=[run for run in row.runs if run.task in tasks]) for row in self.rows]
+        note = f"Tasks that only some values of {key} have ({len(all_tasks - tasks)}) are left out"
+        return replace(self, rows=narrowed_rows)._draw_sensitivity(key, by, note if tasks != all_tasks else "")
+
+    def _draw_sensitivity(self, key: str, by: str, note: str) -> "Figure":
+        """Return the figure that `sensitivity` describes, over all of this comparison's tasks and with this note."""
         lines = _lines_along(self._complete_rows, key)
+        if not lines:
+            raise UserError(
+                f"The rows that differ in {key} don't have scores on the same tasks. Wait for their runs to finish, or "
+                "choose some of the rows with --agents."
+            )
         ticks = sorted({tick for line in lines.values() for tick in line.rows})
         styles = lines_of(lines, {label: line.agent for label, line in lines.items()})
         panels = panels_of(self._runs, by)
@@ -163,7 +189,7 @@ class Comparison:
         x_label = f"{key}, over its tuned value" if ticks[0].is_ratio else key
         label_axes(axes, x_label, self._statistic_name, self.rows)
         add_legend(figure, handles, self.rows)
-        self._add_caveats(figure)
+        self._add_caveats(figure, note)
         return figure
 
     def _draw_sensitivity_line(self, axis: Any, line_row: Row, rows_by_place: dict[int, Row], envs: set[str]) -> Any:
@@ -194,9 +220,9 @@ class Comparison:
         self._add_caveats(figure)
         return figure, axis
 
-    def _add_caveats(self, figure: "Figure") -> None:
+    def _add_caveats(self, figure: "Figure", note: str = "") -> None:
         """Add the caveats that every figure has, and notes on the rows and runs that this comparison leaves out."""
-        notes = []
+        notes = [note] if note else []
         incomplete = [row for row in self.rows if self._scores[row.label] and row not in self._complete_rows]
         if incomplete:
             titles = ", ".join(agent_title(row.label) for row in incomplete)
@@ -226,13 +252,15 @@ def _lines_along(rows: list[Row], key: str) -> dict[str, _Line]:
                 other_settings = [other for other in row.settings if other != setting]
                 line = lines.setdefault(make_label(row.agent, other_settings), _Line(row.agent, {}))
                 line.rows[_tick_of(setting)] = row
-    lines = {label: line for label, line in lines.items() if len(line.rows) > 1}
-    if not lines:
-        varied = sorted({setting.key for row in rows for setting in row.settings if setting.key})
-        if varied:
-            raise UserError(f"No rows differ in {key} alone. Choose --key from: {', '.join(varied)}.")
-        raise UserError(f"No rows differ in {key} or in any other key. Give runs that vary it, or drop --sensitivity.")
-    return lines
+    return {label: line for label, line in lines.items() if len(line.rows) > 1}
+
+
+def _nothing_varies_error(rows: list[Row], key: str) -> UserError:
+    """Return the error for rows of which no two differ only in `key`. It names the keys in which they do differ."""
+    varied = sorted({setting.key for row in rows for setting in row.settings if setting.key})
+    if varied:
+        return UserError(f"No rows differ in {key} alone. Choose --key from: {', '.join(varied)}.")
+    return UserError(f"No rows differ in {key} or in any other key. Give runs that vary it, or drop --sensitivity.")
 
 
 def _tick_of(setting: RowSetting) -> _Tick:

@@ -73,6 +73,16 @@ def test_a_score_against_one_key(add_run, drawn, tmp_path):
         drawn(tmp_path / "many", "sensitivity", "--key=lr")
 
 
+@pytest.mark.parametrize("other_agents", [[], ["fql,other-maze,0,100,0.5"]])
+def test_a_score_against_one_key_covers_the_tasks_that_its_rows_share(other_agents, drawn, tmp_path):
+    lines = ["qam (T=1),maze,0,100,0.4", "qam (T=1),cube,0,100,0.9", "qam (T=3),maze,0,100,0.7", *other_agents]
+    (tmp_path / "scores.csv").write_text("\n".join(["agent,env,run,step,success", *lines]))
+    figure = drawn(tmp_path / "scores.csv", "sensitivity", "--key=T")
+    (axis,) = figure.axes
+    assert axis.lines[0].get_ydata() == pytest.approx([40, 70])
+    assert f"Tasks that only some values of T have ({1 + len(other_agents)})" in figure.get_suptitle()
+
+
 def ticks(axis):
     return [label.get_text() for label in axis.get_xticklabels()]
 
