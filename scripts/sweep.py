@@ -85,7 +85,7 @@ def write(options: argparse.Namespace, flags: dict[str, str]) -> None:
         flags.setdefault("data_dir", os.environ["QAM_DATA_DIR"])
     study = narrowed(load_study(options.study), vars(options), flags, _split_assignments(options.grid))
     job_options = _job_options(options)
-    tuned_values = read_values(options.values) if options.values else {}
+    tuned_values = read_values(options.values, study.agents) if options.values else {}
     plan = make_plan(study, tuned_values)
     out = options.out.resolve()
     scripts, manifest = write_scripts(out, _unique_job_name(out), len(plan.runs), job_options)

@@ -15,7 +15,7 @@ from utils.settings.identity import digest
 # Runs that differ in one of these are different experiments, and not variants for a tuning sweep to choose from.
 _NOT_HYPERPARAMETERS = frozenset(
     {"action_bounds", "code", "data", "dataset", "mujoco", "init_from", "pretrained", "changed_at_step"}
-    | {"env", "preset", "reference_returns"}
+    | {"env", "preset", "reference_returns", "pretrain_code"}
 )
 
 
@@ -37,6 +37,8 @@ def best_values(results: list[Result], phase: str, notes: list[str]) -> list[tup
         varied = varying(runs)
         if phase == "offline":
             varied.discard("online_steps")
+        if len({run.settings["pretrain_code"] for run in runs if "pretrain_code" in run.settings}) == 1:
+            varied.discard("pretrain_code")  # Only runs that pre-train have this hash, and they all have the same one.
         if not varied:
             continue
         subject = f"{agent} on {domain}"

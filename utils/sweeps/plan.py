@@ -8,7 +8,7 @@ import tomllib
 from collections.abc import Iterable
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_origin
 
 from configs.run import SETTINGS
 from configs.sweeps import DEFAULT_TASK, STUDIES, Flags, Study, combinations
@@ -143,16 +143,27 @@ def _canonical_flag(name: str) -> str:
     return canonical
 
 
-def read_values(path: Path) -> Values:
-    """Return the tuned flags for each agent and domain, from a CSV file such as `scripts.report --best` prints."""
+def read_values(path: Path, agents: Iterable[str] = ()) -> Values:
+    """Return the tuned flags for each agent and domain, from a CSV file such as `scripts.report --best` prints.
+
+    `agents` are the names or files of the agents that will get these flags. They say which of their keys are lists.
+    """
+    key_kinds = {canonical_name(agent.name): agent.key_kinds for agent in map(load_agent, agents)}
     values: Values = {}
-    for _, (agent, domain, key, value) in read_table(path, ("agent", "domain", "key", "value")):
-        # A spreadsheet may write 0.7 as 0,7. But in a list of layer sizes, such as 256,256, the comma is meant.
-        if not key.endswith("_dims"):
+    for _, (agent_name, domain, key, value) in read_table(path, ("agent", "domain", "key", "value")):
+        agent = canonical_name(agent_name)
+        kind = SETTINGS[key].kind if key in SETTINGS else key_kinds.get(agent, {}).get(key)
+        # A spreadsheet may write 0.7 as 0,7. But in a list, such as the layer sizes 256,256, the comma is meant.
+        if not (key.endswith("_dims") or _is_list(kind)):
             value = re.sub(r"^(\d+),(\d+)$", r"\1.\2", value)
         flag = key if key in SETTINGS else f"agent.{key}"
-        values.setdefault((canonical_name(agent), domain), {})[flag] = value
+        values.setdefault((agent, domain), {})[flag] = value
     return values
+
+
+def _is_list(kind: Any) -> bool:
+    """Return whether a setting of this type holds several values. The type may be optional, or have a range."""
+    return tuple in (kind, get_origin(kind)) or any(map(_is_list, get_args(kind)))
 
 
 @dataclasses.dataclass

@@ -297,3 +297,11 @@ def test_a_name_in_a_csv_never_hides_a_row_of_run_folders(agents):
     runs.append(Result("qam (utd_ratio=2)", runs[0].env, "0", {100: 0.9}, runs[0].ends))
     with pytest.raises(UserError, match=r"Two rows are named qam \(utd_ratio=2\).*CSV file"):
         select(make_rows(runs, "offline"), agents, [], [])
+
+
+def test_the_best_values_hold_no_hash_of_the_pre_training_code():
+    runs = [run_with(0, 0.2, 0, pretrain_steps=0), run_with(0, 0.8, 0, pretrain_steps=9, pretrain_code="abc")]
+    assert best_values(runs, "offline", []) == [("qam", CUBE, "pretrain_steps", "9")]
+    notes = []
+    assert not best_values([*runs, run_with(0, 0.9, 0, pretrain_steps=9, pretrain_code="edited")], "offline", notes)
+    assert "differ in pretrain_code" in notes[0]

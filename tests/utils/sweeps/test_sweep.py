@@ -12,7 +12,7 @@ from tests.helpers import ROOT, as_argv, doc_block, record, run, train
 from utils.settings.resolve import resolve
 from utils.sweeps.forecast import forecast
 from utils.sweeps.job_scripts import parse_script
-from utils.sweeps.plan import load_study, make_plan
+from utils.sweeps.plan import load_study, make_plan, read_values
 from utils.sweeps.run_state import MOST_STARTS
 from utils.sweeps.runner import make_slots
 from utils.sweeps.sweep_folder import SweepFolder
@@ -69,6 +69,29 @@ def test_tuned_values_reach_their_runs(tmp_path):
     argv = ["--agents=qam", "--domains=scene-play,cube-triple-play", "--tasks=1", "--seeds=1"]
     folder = write(tmp_path / "a", "main", *argv, f"--values={tmp_path / 'best.csv'}")
     assert [resolve(run.flags).agent.inv_temp for run in folder.commands] == [0.7, 3]
+
+
+AGENT_WITH_A_LIST = """
+from agents.rebrac import ReBRAC, Config
+
+
+class MyConfig(Config):
+    blend: tuple[float, ...] = (1.0, 1.0)
+
+
+class Mine(ReBRAC):
+    config: MyConfig
+"""
+
+
+def test_a_comma_in_a_tuned_list_is_no_decimal_comma(tmp_path):
+    best, agent = tmp_path / "best.csv", tmp_path / "mine.py"
+    best.write_text('agent,domain,key,value\nqam,scene-play,dataset_weights,"1,3"\nmine,scene-play,blend,"2,5"\n')
+    assert read_values(best)["qam", "scene-play"] == {"dataset_weights": "1,3"}
+    agent.write_text(AGENT_WITH_A_LIST)
+    argv = [f"--agents={agent}", "--domains=scene-play", "--keep=none", f"--values={best}"]
+    (only,) = write(tmp_path / "a", "custom", *argv).commands
+    assert only.flags["agent.blend"] == "2,5"
 
 
 @pytest.mark.parametrize(
