@@ -15,7 +15,7 @@ from pathlib import Path
 from configs.published import FIRST_POINT, FIRST_POINT_ENV, FIRST_POINT_STEP
 from configs.sweeps import PAPER_SEEDS
 from envs.host.background import StopRequest
-from envs.host.command_exit import Parser, run_command
+from envs.host.command_exit import CommandExit, Parser, run_command
 from envs.host.errors import UserError, command
 from envs.host.progress import say
 from utils.reports.first_point import first_point_table, runs_at_first_point, verdict_of
@@ -66,7 +66,14 @@ def main(argv: Sequence[str]) -> int:
     if not config.eval_episodes:
         raise UserError("This check needs a score. Drop --eval_episodes=0.")
 
-    folder = training.train(config, stop, rerun=f"{command('reproduce')} {shlex.join(argv)}")
+    try:
+        folder = training.train(config, stop, rerun=f"{command('reproduce')} {shlex.join(argv)}")
+    except CommandExit as ending:
+        if ending.state != "diverged":
+            raise
+        say(str(ending), to_stderr=True)
+        say(f"\n{load_agent(options.agent).name}: FAULT. The run diverged. docs/reproducing.md says what to check.")
+        return 1
     runs = other_seeds_too(folder)
     say("\n" + as_terminal(first_point_table([Row(runs[0].agent, runs)])))
     return 1 if verdict_of(runs) == "fault" else 0

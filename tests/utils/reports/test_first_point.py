@@ -4,12 +4,14 @@ import csv
 import gzip
 import json
 from collections import defaultdict
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 from configs.published import FIRST_POINT, FIRST_POINT_ENV, SeedRange
 from configs.tuned import PAPER_AGENTS
+from envs.host.command_exit import CommandExit, Diverged, Stopped
 from envs.host.errors import UserError
 from scripts import reproduce
 from tests.helpers import reference
@@ -143,6 +145,16 @@ def test_the_command_keeps_the_papers_protocol_for_every_agent():
     for argv, words in ((["--agent=iql"], "no curve for iql"), (["--env=cube-double-play"], "Drop --env")):
         with pytest.raises(UserError, match=words):
             reproduce.main(argv)
+
+
+@pytest.mark.parametrize("ending", [Diverged(7, "loss/critic is nan"), CommandExit("diverged", "It ended before.")])
+def test_the_command_calls_a_diverged_run_a_fault(ending, monkeypatch, capsys):
+    monkeypatch.setattr("main.train", Mock(side_effect=[ending, Stopped()]))
+    assert reproduce.main(["--agent=rebrac"]) == 1
+    said = capsys.readouterr()
+    assert "rebrac: FAULT. The run diverged" in said.out and str(ending) in said.err
+    with pytest.raises(Stopped):
+        reproduce.main(["--agent=rebrac"])
 
 
 @pytest.mark.ci
