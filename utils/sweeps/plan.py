@@ -27,6 +27,7 @@ AXES = {"agent": "agents", "env": "domains", "task": "tasks", "seed": "seeds"}
 Values = dict[tuple[str, str], Flags]  # The tuned flags for each pair of an agent's name and a domain.
 
 MOST_RUNS = 100_000  # This is about ten times the paper's main study.
+_MOST_NAMED = 10  # A note names at most this many things, and counts the rest.
 
 # One item of a list that is separated by commas. Commas inside round or square brackets belong to the item.
 _LIST_ITEM = re.compile(r"(?:\([^)]*\)|\[[^]]*]|[^,])+")
@@ -172,7 +173,7 @@ class Plan:
 
     runs: list[Flags]  # The flags of each run.
     disk_bytes: int  # An estimate of the disk space that all the runs take once they are finished.
-    notes: list[str] = dataclasses.field(default_factory=list)  # Notes on agents whose settings make them the same.
+    notes: list[str] = dataclasses.field(default_factory=list)  # Anything that may surprise the user.
 
 
 def make_plan(study: Study, values: Values) -> Plan:
@@ -185,13 +186,16 @@ def make_plan(study: Study, values: Values) -> Plan:
     runs: dict[str, Flags] = {}  # The key is the run's repr, so that a run which comes up twice is kept once.
     disk_bytes = 0
     equivalent_agents = EquivalentAgents()
+    unused_values = dict(values)
     for agent_name, domain in product(study.agents, _domains_of(study)):
         agent = load_agent(agent_name)
         task = parse_task(domain)
         envs = _environment_names(study, domain, task)
         variants = study.variants(agent.agent_class.tuned_as, paper_settings(agent, task))
         for variant, grid_point in product(variants, combinations(study.grid)):
-            tuned = _tuned_flags(values, agent_name, task, study.flags | grid_point)
+            values_key = _key_in_values(values, agent_name, task, study.flags | grid_point)
+            tuned = values.get(values_key, {})
+            unused_values.pop(values_key, None)
             given = {"keep": "params"} | tuned | variant | study.flags | grid_point
             settings = flatten(resolve({"agent": agent_name, "env": task.name} | given).to_dict())
             # The resolved values have absolute paths, which jobs need because they run in the sweep's folder.
@@ -203,16 +207,28 @@ def make_plan(study: Study, values: Values) -> Plan:
                 if repr(run) not in runs:
                     disk_bytes += bytes_per_run
                 runs[repr(run)] = run
-    return Plan(list(runs.values()), disk_bytes, equivalent_agents.notes())
+    return Plan(list(runs.values()), disk_bytes, equivalent_agents.notes() + _unused_values_notes(unused_values))
 
 
-def _tuned_flags(values: Values, agent_name: str, task: Task, flags: Flags) -> Flags:
-    """Return the agent's tuned flags for this domain. On a Minari dataset, those under the dataset's id come first."""
-    if not values:
-        return {}
+def _key_in_values(values: Values, agent_name: str, task: Task, flags: Flags) -> tuple[str, str]:
+    """Return the agent and domain under which to look up a run's tuned flags. A Minari dataset's id comes first."""
     agent = canonical_name(load_agent(agent_name).name)
+    if not values:
+        return agent, task.name
     config = resolve({"agent": agent_name, "env": task.name} | flags)
-    return values.get((agent, minari_id_of(config))) or values.get((agent, task.domain or config.env), {})
+    by_dataset = agent, minari_id_of(config)
+    return by_dataset if by_dataset in values else (agent, task.domain or config.env)
+
+
+def _unused_values_notes(unused: Values) -> list[str]:
+    """Return a note that names the agents and domains whose tuned flags reach no run, if there are any."""
+    if not unused:
+        return []
+    names = [f"{agent} on {domain}" for agent, domain in unused]
+    listed = ", ".join(names[:_MOST_NAMED])
+    if len(names) > _MOST_NAMED:
+        listed += f", and {len(names) - _MOST_NAMED:,} more"
+    return [f"Some rows of --values match no run of this sweep, and are not used: {listed}. Check their spelling."]
 
 
 def _domains_of(study: Study) -> tuple[str, ...]:

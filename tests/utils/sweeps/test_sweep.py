@@ -71,6 +71,13 @@ def test_tuned_values_reach_their_runs(tmp_path):
     assert [resolve(run.flags).agent.inv_temp for run in folder.commands] == [0.7, 3]
 
 
+def test_tuned_values_that_reach_no_run_are_named(tmp_path, capsys):
+    best = tmp_path / "best.csv"
+    best.write_text("agent,domain,key,value\nqam,scene-play,inv_temp,7\nqam,cube-double,inv_temp,7\n")
+    write(tmp_path / "a", "custom", "--domains=scene-play,cube-double-play", "--keep=none", f"--values={best}")
+    assert "match no run of this sweep, and are not used: qam on cube-double. " in capsys.readouterr().out
+
+
 AGENT_WITH_A_LIST = """
 from agents.rebrac import ReBRAC, Config
 
