@@ -10,7 +10,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
-from configs.run import SETTINGS
+from configs.run import IDENTITY, SETTINGS
 from configs.sweeps import DEFAULT_TASK, STUDIES, Flags, Study, combinations
 from envs.host.errors import UserError, suggest
 from envs.host.text_files import read_table, read_text
@@ -19,6 +19,7 @@ from envs.simulators.task import Task, parse_task
 from utils.settings.agent_file import canonical_name, load_agent
 from utils.settings.equivalent_agents import EquivalentAgents
 from utils.settings.flags import parse_flags
+from utils.settings.identity import digest
 from utils.settings.resolve import flatten, paper_settings, resolve
 from utils.settings.task_setup import minari_id_of
 
@@ -28,6 +29,13 @@ Values = dict[tuple[str, str], Flags]  # The tuned flags for each pair of an age
 
 MOST_RUNS = 100_000  # This is about ten times the paper's main study.
 _MOST_NAMED = 10  # A note names at most this many things, and counts the rest.
+
+# Another value of one of these flags, or of an agent's key, leads to another run folder. Some of them do so through the
+# data that they choose. --dataset_replace_interval is left out, as it counts only for data that has several shards.
+_CHANGES_RUN_FOLDER = frozenset(
+    {*IDENTITY, "preset", "dataset", "generate_episodes", "pretrained", "init_from", "save_dir", "run_group"}
+    - {"dataset_replace_interval"}
+)
 
 # One item of a list that is separated by commas. Commas inside round or square brackets belong to the item.
 _LIST_ITEM = re.compile(r"(?:\([^)]*\)|\[[^]]*]|[^,])+")
@@ -187,6 +195,7 @@ def make_plan(study: Study, values: Values) -> Plan:
     disk_bytes = 0
     equivalent_agents = EquivalentAgents()
     unused_values = dict(values)
+    group_flags = _flags_that_share_a_folder(study.grid)
     for agent_name, domain in product(study.agents, _domains_of(study)):
         agent = load_agent(agent_name)
         task = parse_task(domain)
@@ -200,6 +209,8 @@ def make_plan(study: Study, values: Values) -> Plan:
             settings = flatten(resolve({"agent": agent_name, "env": task.name} | given).to_dict())
             # The resolved values have absolute paths, which jobs need because they run in the sweep's folder.
             flags = {name: settings[name] for name in given}
+            if group_flags:
+                flags["run_group"] = _own_run_group(settings, group_flags)
             equivalent_agents.add(_label(agent.name, variant | grid_point), task.data_name, agent.reference, settings)
             bytes_per_run = _disk_bytes(agent.reference, settings)
             for env, seed in product(envs, study.seeds):
@@ -207,7 +218,27 @@ def make_plan(study: Study, values: Values) -> Plan:
                 if repr(run) not in runs:
                     disk_bytes += bytes_per_run
                 runs[repr(run)] = run
-    return Plan(list(runs.values()), disk_bytes, equivalent_agents.notes() + _unused_values_notes(unused_values))
+    notes = equivalent_agents.notes() + _unused_values_notes(unused_values)
+    if group_flags:
+        notes.append(
+            f"Runs that differ only in {' or '.join(group_flags)} would share a run folder, so each value gets its own "
+            "--run_group."
+        )
+    return Plan(list(runs.values()), disk_bytes, notes)
+
+
+def _flags_that_share_a_folder(grid: dict[str, list[Any]]) -> list[str]:
+    """Return the flags that the grid varies, and whose different values would all lead to the same run folder."""
+    varied = [name for name, values in grid.items() if len(values) > 1]
+    return [name for name in varied if name not in _CHANGES_RUN_FOLDER and not name.startswith("agent.")]
+
+
+def _own_run_group(settings: Flags, names: list[str]) -> str:
+    """Return the run's --run_group with the values of these flags added, such as "default-online_steps=40"."""
+    ending = "-".join(f"{name}={show(settings[name])}" for name in names)
+    if not re.fullmatch(r"[\w.,=-]{1,100}", ending, re.ASCII):  # It would not make a good name for a folder.
+        ending = digest({name: settings[name] for name in names})
+    return f"{settings['run_group']}-{ending}"
 
 
 def _key_in_values(values: Values, agent_name: str, task: Task, flags: Flags) -> tuple[str, str]:

@@ -9,10 +9,11 @@ import pytest
 from envs.host.errors import UserError
 from scripts import sweep
 from tests.helpers import ROOT, as_argv, doc_block, record, run, train
+from utils.settings.identity import digest
 from utils.settings.resolve import resolve
 from utils.sweeps.forecast import forecast
 from utils.sweeps.job_scripts import parse_script
-from utils.sweeps.plan import load_study, make_plan, read_values
+from utils.sweeps.plan import load_study, make_plan, narrowed, read_values
 from utils.sweeps.run_state import MOST_STARTS
 from utils.sweeps.runner import make_slots
 from utils.sweeps.sweep_folder import SweepFolder
@@ -57,6 +58,22 @@ def test_a_grid_from_flags_equals_one_from_a_file(tmp_path):
     assert (
         write(tmp_path / "b", "custom", *flags, *grid).commands == from_file.commands and len(from_file.commands) == 48
     )
+
+
+@pytest.mark.parametrize(
+    ("grid", "groups"),
+    [
+        ({"online_steps": "40,20,2e1", "agent.lr": "1,2"}, ["mine-online_steps=20", "mine-online_steps=40"]),
+        ({"eval_episodes": "5,9", "eval_interval": "7"}, ["mine-eval_episodes=5", "mine-eval_episodes=9"]),
+        ({"tags": "a/b,a_b"}, [f"mine-{digest({'tags': ['a/b']})}", "mine-tags=a_b"]),
+        ({"utd_ratio": "1,2", "dataset": "official,generated"}, ["mine"]),
+    ],
+)
+def test_runs_that_would_share_a_folder_get_their_own_groups(grid, groups):
+    flags = {"preset": "debug", "keep": "none", "run_group": "mine"}
+    plan = make_plan(narrowed(load_study("custom"), {}, flags, grid), {})
+    assert sorted({resolve(run).run_group for run in plan.runs}) == groups
+    assert any("--run_group" in note for note in plan.notes) == (len(groups) > 1)
 
 
 def test_a_preset_brings_its_task(tmp_path):
