@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import hashlib
+import io
 import json
 import os
 import shlex
@@ -189,12 +190,24 @@ def _parse_commands(text: str, path: Path) -> list[Command]:
     commands = []
     for number, line in enumerate(text.split("\n"), start=1):
         try:
-            words = shlex.split(line, comments=True)
+            words = _split_words(line)
         except ValueError as error:
             raise UserError(f"{path}, line {number}: {error}. Fix the quotes on that line.") from None
         if words:
             commands.append(Command(number, words))
     return commands
+
+
+def _split_words(line: str) -> list[str]:
+    """Split a line as a shell does. A # starts a comment only at the start of a word, which shlex doesn't know."""
+    stream = io.StringIO(line)
+    lexer = shlex.shlex(stream, posix=True)
+    lexer.whitespace_split = True
+    lexer.commenters = ""
+    words = []
+    while (rest := line[stream.tell() :].lstrip(lexer.whitespace)) and not rest.startswith("#"):
+        words.append(next(lexer))
+    return words
 
 
 def sources_of(runs: list[Flags]) -> list[DataSource]:

@@ -99,7 +99,9 @@ class SweepWorker(Runner):
     # Choosing runs
 
     def _read_commands(self) -> None:
-        with _despite_refusals():  # The user may be halfway through an edit. The last good version stays in use.
+        # The user may be halfway through an edit, or an editor may have taken the file away to write it again. The last
+        # good version stays in use.
+        with _despite_refusals(), contextlib.suppress(OSError):
             self._folder.read_commands()
 
     def _candidates(self, slot: int) -> Iterator[Command]:

@@ -12,11 +12,13 @@ from tests.helpers import ROOT, as_argv, doc_block, record, run, train
 from utils.settings.identity import digest
 from utils.settings.resolve import resolve
 from utils.sweeps.forecast import forecast
+from utils.sweeps.job_pool import JobPool
 from utils.sweeps.job_scripts import parse_script
 from utils.sweeps.plan import load_study, make_plan, narrowed, read_values
 from utils.sweeps.run_state import MOST_STARTS
 from utils.sweeps.runner import make_slots
 from utils.sweeps.sweep_folder import SweepFolder
+from utils.sweeps.sweep_worker import SweepWorker
 
 pytestmark = pytest.mark.usefixtures("no_slurm")
 AWKWARD = 'it\'s "50%j" of $HOME `x` #1'
@@ -266,3 +268,18 @@ def test_status_shows_progress_and_time_left(is_from_an_earlier_release, pendulu
     said = capsys.readouterr().out
     assert re.search(r"fql cube-single\S+ seed 0  step 3,000 of 9,000  success 42%  10 minutes left", said)
     assert "about 40 minutes more, with 1 running" in said  # and two whole runs of 15
+
+
+def test_a_line_has_a_comment_where_a_shell_would_see_one(tmp_path):
+    folder = write(tmp_path / "a", "custom", "--preset=debug", "--keep=none")
+    (folder.path / "commands.txt").write_text("  # it's a remark\n" + r"""a --b=run#2/x '#c' d\ #e ""#f '' #g's""")
+    folder.read_commands()
+    assert folder.commands == [(2, ["a", "--b=run#2/x", "#c", "d #e", "#f", ""])]
+
+
+def test_a_job_keeps_its_commands_while_their_file_is_being_replaced(tmp_path, monkeypatch):
+    monkeypatch.setattr("signal.signal", lambda *_: None)  # A runner would take over the signals of pytest.
+    folder = write(tmp_path / "a", "custom", "--preset=debug", "--keep=none")
+    (folder.path / "commands.txt").write_text("/bin/rm commands.txt\n/bin/true\n")
+    assert SweepWorker(JobPool(folder), [{}]).work(is_by_hand=False)
+    assert [state.state for state in folder.states()] == ["finished"] * 2
