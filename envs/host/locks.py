@@ -34,6 +34,17 @@ def make_lease(path: Path) -> BaseFileLock:
     return SoftFileLease(path, lease_duration=LEASE_SECONDS, heartbeat_interval=LEASE_SECONDS / 9)
 
 
+def is_lost(lock: BaseFileLock) -> bool:
+    """Return whether this process no longer holds a lock that it took.
+
+    A lease is lost when its holder is paused for so long that another process removes it.
+    """
+    if not isinstance(lock, SoftFileLease):
+        return not lock.is_locked
+    owner = lock.owner
+    return lock.compromise is not None or owner is None or owner.token != lock.token
+
+
 def _has_flock(folder: Path) -> bool:
     try:
         with tempfile.NamedTemporaryFile(dir=folder, prefix=".flock") as probe:

@@ -1,5 +1,6 @@
 """Runs some of a sweep's commands on this machine, a few at a time: either inside a Slurm job or without Slurm."""
 
+import contextlib
 import ctypes
 import math
 import os
@@ -15,6 +16,7 @@ from filelock import BaseFileLock, Timeout
 
 from envs.host.command_exit import EXIT_CODES
 from envs.host.gpu_jobs import MEMORY_FRACTIONS, NEEDS_GPU, RENDERING_GPU
+from envs.host.locks import is_lost
 from envs.host.machine import memory_limit, usable_cores
 from envs.host.progress import say
 from envs.host.workers import STOP_SIGNALS
@@ -24,6 +26,7 @@ from utils.sweeps.sweep_folder import Command, SweepFolder
 
 # The fraction of a GPU's memory that the runs on it divide among them. The rest is left for CUDA itself.
 GPU_SHARE = 0.85
+SECONDS_BETWEEN_LOCK_CHECKS = 10.0  # How often a runner checks that it still holds the locks of its runs.
 _PR_SET_PDEATHSIG = 1  # The request to Linux's prctl for a signal when the parent process dies.
 
 
@@ -101,6 +104,7 @@ class Runner:
         self._folder = folder
         self._slots = slots
         self._started: dict[int, StartedRun] = {}  # The run in each busy slot, by the slot's index.
+        self._given_up: set[int] = set()  # The slots whose runs are stopping, because another runner has taken them.
         self._waiting: Iterator[Command] = iter(())
         self.signals: set[int] = set()
         for number in STOP_SIGNALS:
@@ -119,17 +123,43 @@ class Runner:
     def _keep_slots_busy(self) -> None:
         """Start a run whenever a slot is free, and return once there is none to start and all have ended."""
         signals_passed_on = 0
+        last_check = time.monotonic()
         self._fill_slots()
         while self._started:
             time.sleep(0.1)
+            ended = [slot for slot, started in self._started.items() if started.process.poll() is not None]
+            if ended or time.monotonic() - last_check > SECONDS_BETWEEN_LOCK_CHECKS:
+                last_check = time.monotonic()
+                for slot in self._started.keys() - self._given_up:
+                    self._keep_lock(slot)
             if len(self.signals) > signals_passed_on:
                 signals_passed_on = len(self.signals)
                 self._stop_runs()
-            ended = [slot for slot, started in self._started.items() if started.process.poll() is not None]
             for slot in ended:
                 self._finish(slot)
             if ended:
                 self._fill_slots()
+
+    def _keep_lock(self, slot: int) -> None:
+        """Take the lock of this slot's run again if it was lost, or stop the run if another runner has taken it."""
+        run, process, lock = self._started[slot]
+        if not is_lost(lock):
+            return
+        # If the lock can't be had just now, the next check tries again. A process that only looks at a run lets go at
+        # once, so a short wait is enough.
+        with contextlib.suppress(Timeout, OSError):
+            lock.release()
+            lock = self._folder.lock(run)
+            self._started[slot] = StartedRun(run, process, lock)
+            lock.acquire(timeout=0.5)
+        state = self._folder.stored_state(run)
+        is_running_elsewhere = not lock.is_locked and state.state == "running" and state.pid != os.getpid()
+        if is_running_elsewhere or state.state in DONE:
+            say(f"line {run.line}: stopping here, as another runner took it while this one was paused.")
+            self._given_up.add(slot)
+            process.terminate()
+        elif lock.is_locked:
+            self._record_resumption(run)
 
     def _stop_runs(self) -> None:
         """Tell the runs in progress to save and stop."""
@@ -170,6 +200,10 @@ class Runner:
     def _record_start(self, run: Command) -> None:
         self._folder.record(run, "running", job="", node=socket.gethostname())
 
+    def _record_resumption(self, run: Command) -> None:
+        """Record that this runner still has the run, which another runner may have tried to start in the meantime."""
+        self._record_start(run)
+
     def _record_end(self, slot: int, run: Command, state: str, error: str) -> None:
         self._folder.record(run, state, error)
 
@@ -199,6 +233,10 @@ class Runner:
     def _finish(self, slot: int) -> None:
         """Record how the run in this slot ended, now that its process has exited, and release its lock."""
         run, process, lock = self._started.pop(slot)
+        if slot in self._given_up:  # The runner that took the run records how it ends.
+            self._given_up.remove(slot)
+            lock.release()
+            return
         state = _state_after(process.returncode)
         if state not in ("failed", "diverged"):
             error = ""

@@ -144,12 +144,16 @@ class SweepWorker(Runner):
         step = self._folder.last_step(run)
         self._folder.record(run, "running", job=self._job, node=self._record.node, starts=starts, step=step)
 
+    def _record_resumption(self, run: Command) -> None:
+        # The run was not started again, so this adds nothing to its count of starts.
+        self._folder.record(run, "running", job=self._job, node=self._record.node)
+
     def _stop_runs(self) -> None:
         super()._stop_runs()
         # This is recorded at once, as Slurm kills the job if its runs take too long to save.
         if self._ask_why_it_ends() == "cancelled":
-            for started in self._started.values():
-                self._folder.record(started.run, "running", is_cancelled=True)
+            for slot in self._started.keys() - self._given_up:
+                self._folder.record(self._started[slot].run, "running", is_cancelled=True)
 
     def _record_end(self, slot: int, run: Command, state: str, error: str) -> None:
         before = self._folder.stored_state(run)
