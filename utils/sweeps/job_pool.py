@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import time
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from envs.host.errors import UserError
 from envs.host.locks import make_lease
 from envs.host.progress import say
 from utils.storage.run_records import read_json, write_json
-from utils.sweeps.job_record import JobRecord, faults_by_node, read_records, recorded_jobs
+from utils.sweeps.job_record import SUSPECT_SECONDS, JobRecord, faults_by_node, read_records, recorded_jobs
 from utils.sweeps.job_scripts import JobScript, log_pattern, read_script
 from utils.sweeps.scheduler import NoSuchNodes, QueuedJob, QueueFull, call, cluster_options, queued_jobs, sbatch
 from utils.sweeps.sweep_folder import SweepFolder
@@ -40,7 +41,7 @@ class JobSurvey(NamedTuple):
     """A sweep's jobs at one moment."""
 
     queue: list[QueuedJob]  # The jobs that Slurm lists.
-    records: dict[str, JobRecord]  # The record of every job that has started since the last `submit`, by its id.
+    records: dict[str, JobRecord]  # The record of each job that `submit` has not cleared away, by its id.
 
     def record_of(self, job: QueuedJob) -> JobRecord:
         """Return the job's record. A pending job gets a blank one, as a requeued job starts afresh."""
@@ -175,6 +176,26 @@ class JobPool:
                     call("scontrol", *cluster_options(self.clusters), "update", *changes)
             return
         raise UserError(f"No more jobs are submitted, as they keep failing on every node: {', '.join(sorted(faults))}.")
+
+    def jobs_lost_to_their_nodes(self, settings: PoolSettings, survey: JobSurvey) -> set[str]:
+        """Return the jobs that died in their set-up lines, and whose nodes a new `submit` should still keep off.
+
+        Such a job can't warn the others, so a broken node would otherwise use up the jobs of every `submit`. But the
+        lines may be to blame, and may have been fixed. So there are none if the sbatch file has been edited since, or
+        if the sweep has no other node.
+        """
+        records = {job: record for job, record in survey.records.items() if job not in settings.forgiven}
+        faults = faults_by_node(records.values())
+        since = max(self._script_path.stat().st_mtime, time.time() - SUSPECT_SECONDS)
+        recent = {job: record for job, record in records.items() if record.time > since}
+        lost = {job for job, record in recent.items() if record.is_lost and record.node in faults}
+        try:
+            if lost:
+                with contextlib.suppress(QueueFull):  # A full queue says nothing about the nodes.
+                    self._sbatch(1, sorted({records[job].node for job in lost}), "--test-only")
+        except UserError:
+            return set()
+        return lost
 
     def _excluded(self, avoided: list[str]) -> str:
         """Return the value for sbatch's --exclude that has these nodes, and any that the user excluded."""

@@ -7,7 +7,7 @@ No run belongs to a job. Each job takes the next run that nobody has, until none
 import shlex
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from envs.host.errors import UserError, command
@@ -15,7 +15,7 @@ from envs.host.locks import LEASE_SECONDS
 from envs.host.progress import say
 from utils.sweeps import format_1
 from utils.sweeps.job_pool import MOST_QUEUED, JobPool, JobSurvey, PoolSettings, counted
-from utils.sweeps.job_record import JOBS, end_of_log, record_path, write_record
+from utils.sweeps.job_record import JOBS, JobRecord, end_of_log, record_path, write_record
 from utils.sweeps.job_scripts import SECONDS_TO_SAVE, JobOptions, missing_gpu_build, write_scripts
 from utils.sweeps.run_state import DONE
 from utils.sweeps.scheduler import QueueFull, call
@@ -49,6 +49,11 @@ def submit(folder: SweepFolder) -> Iterator[str]:
                 reopen(pool, settings)
                 settings.tops_up = True
                 yield from pool.top_up(settings, first_size=len(folder.commands))
+                if settings.avoided:
+                    yield (
+                        f"The jobs keep off these nodes, where jobs have failed: {', '.join(settings.avoided)}. "
+                        "To use them again, edit or `touch` the .sbatch file, and then cancel and submit the sweep."
+                    )
             return
         except QueueFull as error:
             refusal = f"Slurm has no room for a first job ({error})."
@@ -82,10 +87,14 @@ def _ending_jobs(pool: JobPool) -> set[str]:
 
 
 def reopen(pool: JobPool, settings: PoolSettings) -> None:
-    """Forget the failures and cancellations so far, of runs and of jobs. Call this inside `pool.editing`."""
+    """Forget the failures and cancellations so far, of runs and of jobs. Call this inside `pool.editing`.
+
+    Only the jobs that died in their set-up lines may be remembered, so that new jobs keep off their nodes.
+    """
     (pool.folder.path / JOBS).mkdir(parents=True, exist_ok=True)
     survey = pool.survey()
-    for job in survey.records.keys() - {job.id for job in survey.queue}:
+    kept = {job.id for job in survey.queue} | pool.jobs_lost_to_their_nodes(settings, survey)
+    for job in survey.records.keys() - kept:
         record_path(pool.folder.path, job).unlink(missing_ok=True)
     settings.forgiven = [job.id for job in survey.queue if survey.record_of(job).complaint]
     pool.folder.reopen_runs()
@@ -122,6 +131,12 @@ def queued_lines(folder: SweepFolder, survey: JobSurvey | None = None) -> set[in
     return lines
 
 
+def _exclusion_hint(records: Iterable[JobRecord]) -> str:
+    """Return a sentence that says how to keep a sweep off the nodes of these jobs."""
+    nodes = ",".join(sorted({record.node for record in records if record.node}))
+    return f"If the nodes are at fault, add: #SBATCH --exclude={nodes}"
+
+
 def describe_jobs(folder: SweepFolder, survey: JobSurvey, states: list[str]) -> Iterator[str]:
     """Yield paragraphs on the jobs that died or gave up, on those in the queue, and on work that has no job.
 
@@ -131,13 +146,13 @@ def describe_jobs(folder: SweepFolder, survey: JobSurvey, states: list[str]) -> 
     lost = [job for job, record in survey.records.items() if record.is_lost and job not in forgiven]
     if lost:
         yield f"\n{counted(len(lost), 'job')} died before a run began. Check the set-up lines in the .sbatch file."
+        yield _exclusion_hint(survey.records[job] for job in lost)
     for job in lost[-MOST_SHOWN:]:
         log, lines = end_of_log(folder.path, job)
         yield "\n    ".join([f"Job {job}, on node {survey.records[job].node}: {log}", *(lines or ["(no output)"])])
     complaints = [record for record in survey.records.values() if record.complaint]
     if complaints:
-        nodes = ",".join(sorted({record.node for record in complaints}))
-        yield f"\n{counted(len(complaints), 'job')} gave up. If the nodes are at fault, add: #SBATCH --exclude={nodes}"
+        yield f"\n{counted(len(complaints), 'job')} gave up. {_exclusion_hint(complaints)}"
         yield from (record.complaint for record in complaints[-MOST_SHOWN:])
 
     kinds = Counter(job.description for job in survey.queue)

@@ -104,6 +104,23 @@ def test_status_shows_jobs_that_died_in_their_set_up(tmp_path, capsys):
         assert runs.do("status") == "1 runs: 1 finished\n"
 
 
+@pytest.mark.parametrize("is_mended", [False, True])
+def test_a_new_submit_keeps_off_a_node_where_the_set_up_failed(is_mended, tmp_path, capsys):
+    setup = '[ "$SLURMD_NODENAME" != second ] || exit'
+    runs = StandIns(tmp_path, capsys, 2, "--partition=both", f"--setup={setup}")
+    runs.do("submit")
+    wait_for_no_jobs()
+    said = runs.do("status")
+    assert "2 jobs died before a run began" in said and "#SBATCH --exclude=second" in said
+    if is_mended:
+        script = runs.folder.path / "array00.sbatch"
+        script.write_text(script.read_text().replace(setup, ""))
+    assert ("keep off these nodes, where jobs have failed: second" in runs.do("submit")) != is_mended
+    wait_for_no_jobs()
+    runs.assert_each_finished_once()
+    assert {state.node for state in runs.folder.states()} == {"second" if is_mended else "first"}
+
+
 def test_runs_that_fail_everywhere_are_tried_a_few_times_and_stop_no_other(tmp_path, capsys):
     runs = StandIns(tmp_path, capsys, 8, "--max_concurrent=2")
     (runs.folder.path / "bad.0").touch()

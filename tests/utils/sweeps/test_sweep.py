@@ -13,6 +13,7 @@ from utils.settings.identity import digest
 from utils.settings.resolve import resolve
 from utils.sweeps.forecast import forecast
 from utils.sweeps.job_pool import JobPool
+from utils.sweeps.job_record import JobRecord, write_record
 from utils.sweeps.job_scripts import parse_script
 from utils.sweeps.plan import load_study, make_plan, narrowed, read_values
 from utils.sweeps.run_state import MOST_STARTS
@@ -283,3 +284,10 @@ def test_a_job_keeps_its_commands_while_their_file_is_being_replaced(tmp_path, m
     (folder.path / "commands.txt").write_text("/bin/rm commands.txt\n/bin/true\n")
     assert SweepWorker(JobPool(folder), [{}]).work(is_by_hand=False)
     assert [state.state for state in folder.states()] == ["finished"] * 2
+
+
+def test_status_says_how_to_exclude_a_node_where_jobs_died(tmp_path, capsys):
+    folder = write(tmp_path / "a", "custom", "--preset=debug", "--keep=none")
+    write_record(folder.path, "7_0", JobRecord(node="gpu3"))
+    sweep.main(["status", str(folder.path)])
+    assert "add: #SBATCH --exclude=gpu3\n" in capsys.readouterr().out
