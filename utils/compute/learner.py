@@ -58,6 +58,7 @@ def _draw(
     starts, ratios = offline.drawn or choose_windows(
         agent.key, agent.step, offline, online, weights, purpose, config, shapes.horizon
     )
+    # An observation with images is stored as one row of bytes. `unpacked` splits it into its state and its images.
     batch = unpacked(read_windows(offline, online, starts, shapes.horizon, config.discount, shapes.frame_stack), shapes)
     # `own_part` keeps the window's first actions, as many as the agent's chunk has. Each of the `ratios` says how many
     # times as likely its window was to be drawn as it would be without `weights`.
@@ -113,7 +114,7 @@ def explore(agent: Agent, observation: Array, step: Array, uniformly: Array) -> 
     """Return the chunk of actions to take in an online episode: the agent's own, or uniformly random ones."""
     key = key_for(agent.key, "online action", step)
     if hasattr(agent, "perceive"):
-        observation = agent.shapes.unpack(observation)
+        observation = agent.shapes.unpack(observation)  # This splits a stored row of bytes into a state and images.
         agent, perceived = agent.perceive(observation)
     else:  # A run keeps its own copy of the agent's code, and an old copy may have no `perceive`.
         perceived = agent.standardise(observation)
@@ -213,6 +214,7 @@ class Learner:
                 self.agent, self.weights, losses = function(*arguments)
             self._unread.append(_Call(steps_of_call, losses))
             if self._fetcher:
+                # The fetcher draws the next batch's windows on the host, with a random key that depends on this count.
                 self._fetcher.updates += 1
 
     def _call_for(self, count: int) -> tuple[Any, tuple[Any, ...]]:
