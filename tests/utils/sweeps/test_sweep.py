@@ -280,6 +280,7 @@ def test_a_line_has_a_comment_where_a_shell_would_see_one(tmp_path):
 
 def test_a_job_keeps_its_commands_while_their_file_is_being_replaced(tmp_path, monkeypatch):
     monkeypatch.setattr("signal.signal", lambda *_: None)  # A runner would take over the signals of pytest.
+    monkeypatch.setattr("utils.sweeps.runner._stopping_with_parent", lambda: None)  # A fork is unsafe beside JAX.
     folder = write(tmp_path / "a", "custom", "--preset=debug", "--keep=none")
     (folder.path / "commands.txt").write_text("/bin/rm commands.txt\n/bin/true\n")
     assert SweepWorker(JobPool(folder), [{}]).work(is_by_hand=False)
