@@ -178,7 +178,7 @@ def make_table(rows: list[Row], phase: str, by: str, statistic: str = "mean") ->
         table.rows[row.label] = cells
 
     table.notes += repeated_seeds(rows)
-    table.notes += _benchmark_notes(all_runs)
+    table.notes += _benchmark_notes(all_runs) + _agent_departure_notes(all_runs)
     if any(run.dataset_id.startswith("D4RL/") for run in all_runs):
         table.notes.append(
             "The D4RL/ datasets are Minari's versions of these tasks. Their scores are close kin to D4RL's, and not "
@@ -200,6 +200,22 @@ def _benchmark_notes(runs: list[Result]) -> list[str]:
             among.add("dataset")
     departures = shared_departures(runs, among)
     return [f"Not the paper's benchmark: every run has {', '.join(departures)}."] if departures else []
+
+
+def _agent_departure_notes(runs: list[Result]) -> list[str]:
+    """Return a note for each agent whose runs all change the same keys from the paper's values.
+
+    No label shows such a key, since it tells none of that agent's rows apart.
+    """
+    on_papers_domains = [run for run in runs if is_in_paper(run.domain)]
+    notes = []
+    for agent, agent_runs in grouped(on_papers_domains, lambda run: run.agent).items():
+        keys = {name for name in agent_runs[0].paper if name.startswith("agent.")}
+        already_noted = shared_departures(runs, keys)
+        departures = [text for text in shared_departures(agent_runs, keys) if text not in already_noted]
+        if departures:
+            notes.append(f"Not the paper's {agent}: each of its runs has {', '.join(departures)}.")
+    return notes
 
 
 def add_published(table: Table, rows: list[Row]) -> None:

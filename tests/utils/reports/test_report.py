@@ -212,6 +212,15 @@ def test_best_warns_of_a_choice_at_the_edge_of_the_grid(scores, warning, add_run
     assert warning in notes if warning else "Warning" not in notes
 
 
+def test_an_agents_only_row_says_that_its_keys_are_not_the_papers(add_run, printed):
+    ours = add_run(CUBE, 0, 0.5, paper=1.0, alpha=30.0)
+    assert "Not the paper's rebrac" not in printed(ours.parent) and "has alpha_actor=30" in printed(ours.parent)
+    other = add_run(CUBE, 0, 0.4)
+    (other / "config.json").write_text((other / "config.json").read_text().replace('"rebrac"', '"fql"'))
+    text = printed(ours.parent)
+    assert "Not the paper's rebrac: each of its runs has alpha_actor=30." in text and "paper's fql" not in text
+
+
 def test_only_a_task_of_the_paper_is_told_how_it_departs(add_run, printed):
     def overview(env):
         config = resolve({"env": env, "agent": "rebrac", "utd_ratio": "7"})
