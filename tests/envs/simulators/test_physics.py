@@ -54,6 +54,7 @@ def claim_mujoco(monkeypatch):
     return lambda version: monkeypatch.setattr(metadata, "version", lambda x: version if x == "mujoco" else real(x))
 
 
+@pytest.mark.ci
 def test_other_physics_is_said_wherever_it_counts(claim_mujoco, tmp_path, capsys):
     task = parse_task("pointmaze-medium-navigate")
     flags = {"preset": "debug", "agent": "rebrac", "env": task.domain, "eval_episodes": 1, "online_steps": 0}

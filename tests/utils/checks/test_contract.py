@@ -158,6 +158,7 @@ def test_a_critic_must_regress_through_its_head(tmp_path):
             check(name, term, head)
 
 
+@pytest.mark.ci
 def test_a_child_of_qam_that_knows_only_eulers_steps_passes_but_is_not_run_as_exact(pendulum, tmp_path):
     example, path = ROOT / "examples/agents/annealed.py", tmp_path / "eulers.py"
     path.write_text(example.read_text().replace("qam.path_and_adjoint(config)", "qam.sample_path, qam.lean_adjoint"))

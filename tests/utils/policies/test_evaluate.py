@@ -65,6 +65,7 @@ def test_an_exported_policy_needs_only_jax(agent, pendulum, tmp_path):
 
 
 @pytest.mark.skipif(not (ctypes.util.find_library("OSMesa") or ctypes.util.find_library("EGL")), reason="no OpenGL")
+@pytest.mark.ci
 def test_it_films_another_task(tmp_path, capsys):
     import imageio.v3 as imageio
 

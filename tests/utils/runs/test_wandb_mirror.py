@@ -1,6 +1,9 @@
+import pytest
+
 from tests.helpers import newest_run, record, run, train_command
 
 
+@pytest.mark.ci
 def test_wandb_mirrors_one_run_and_is_otherwise_not_imported(pendulum, monkeypatch, tmp_path):
     for name in ("WANDB_CONFIG_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR"):
         monkeypatch.setenv(name, str(tmp_path / "wandb home"))

@@ -151,6 +151,7 @@ def test_signals_save_and_a_dead_worker_is_replaced(pendulum, tmp_path):
 
 
 @pytest.mark.parametrize(("number", "told"), [(signal.SIGUSR1, True), (signal.SIGINT, False)])
+@pytest.mark.ci
 def test_wandb_hears_of_a_requeue(number, told, pendulum, tmp_path, monkeypatch):
     from wandb.proto.wandb_internal_pb2 import Record
 

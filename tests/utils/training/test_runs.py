@@ -124,6 +124,7 @@ def test_a_diverged_run_names_the_step_and_the_term(pendulum, tmp_path):
         assert ending.value.state == record(newest_run(tmp_path), "status")["state"] == "diverged"
 
 
+@pytest.mark.ci
 def test_without_jit_a_loss_sees_values(pendulum, tmp_path):
     peek = "        print('peek', float(batch.returns.sum()))\n        distances = "
     (tmp_path / "mine.py").write_text((ROOT / "agents/rebrac.py").read_text().replace("        distances = ", peek))
