@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import functools
+import gc
 import hashlib
 import subprocess
 import sys
@@ -46,8 +47,22 @@ def source_files(agent_path: Path) -> dict[Path, bytes]:
         path = waiting.pop()
         if path not in sources:
             sources[path] = path.read_bytes()
-            waiting += _imported_files(path, ast.parse(sources[path]), agent_path.parent)
+            waiting += _imported_files(path, _parse(sources[path]), agent_path.parent)
     return sources
+
+
+def _parse(source: bytes) -> ast.Module:
+    """Return a file's syntax tree. The garbage collector is paused meanwhile, as it lets other threads run.
+
+    Before Python 3.11.8, a parse fails if another thread parses anything in the middle of it, as `np.load` does.
+    """
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return ast.parse(source)
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def _imported_files(path: Path, tree: ast.AST, own_folder: Path) -> Iterator[Path]:
@@ -80,16 +95,14 @@ def _imported_files(path: Path, tree: ast.AST, own_folder: Path) -> Iterator[Pat
 def reads_online_updates(sources: dict[str, bytes]) -> bool:
     """Return whether an agent's files read `self.online_updates`. If so, --online_steps changes what it learns."""
     for source in sources.values():
-        if any(
-            isinstance(node, ast.Attribute) and node.attr == "online_updates" for node in ast.walk(ast.parse(source))
-        ):
+        if any(isinstance(node, ast.Attribute) and node.attr == "online_updates" for node in ast.walk(_parse(source))):
             return True
     return False
 
 
 def fingerprint(source: bytes) -> str:
     """Return a hash of a file's syntax tree. Comments, docstrings and layout don't change it."""
-    return hashlib.sha256(repr(_syntax(ast.parse(source))).encode()).hexdigest()[:16]
+    return hashlib.sha256(repr(_syntax(_parse(source))).encode()).hexdigest()[:16]
 
 
 def _syntax(node: Any) -> Any:
