@@ -49,6 +49,7 @@ def test_generated_data_opens_by_its_path(version, task, goal, tmp_path, capsys)
         assert found["generated"]["format_version"] == version
 
 
+@pytest.mark.ci
 @pytest.mark.usefixtures("no_slurm")
 def test_a_sweep_of_format_1_goes_on_with_its_own_code(tmp_path, capsys, monkeypatch):
     monkeypatch.setenv("QAM_DATA_DIR", str(unpack("generated_format_1", tmp_path)))

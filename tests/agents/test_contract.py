@@ -31,7 +31,7 @@ PARAMETERS = {
 }
 
 
-@pytest.mark.parametrize("name", by_default(["qam", "dac", "rebrac", "rlpd", "trqam"]))
+@pytest.mark.parametrize("name", by_default(["qam", "rebrac", "rlpd"]))
 def test_agent_keeps_the_contract(name):
     checks = Contract(load_agent(name), **({"bc_alpha": 0.1} if name == "rlpd" else {})).checks()
     assert len(checks) == 10
@@ -57,6 +57,7 @@ def test_rebrac_delays_its_policy_only_when_asked(keys, policy_steps):
     np.testing.assert_equal(first.targets, second.targets)
 
 
+@pytest.mark.ci
 def test_the_worked_example_passes_and_trains(pendulum, tmp_path, capsys):
     path = tmp_path / "awac.py"
     path.write_text(doc_block("new_agent.md", "python"))

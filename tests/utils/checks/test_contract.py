@@ -111,6 +111,7 @@ TYPED_KEY = """    def initial_state(self):
 """
 
 
+@pytest.mark.ci
 def test_the_contract_takes_an_agent_through_a_checkpoint(tmp_path):
     for name in ("small", "typed"):
         (tmp_path / name).mkdir()

@@ -97,6 +97,7 @@ class Constant(rebrac.ReBRAC):
 """
 
 
+@pytest.mark.ci
 def test_edits_reach_the_next_run_and_open_runs_keep_their_own_code(pendulum, tmp_path):
     runs = []
     for place, action in (("a", 0.1), ("a", 0.2), ("b", 0.3)):

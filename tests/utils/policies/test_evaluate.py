@@ -34,6 +34,7 @@ def test_kept_parameters_repeat_the_runs_own_scores(pendulum, tmp_path, capsys):
     assert not (folder / "checkpoints").exists()
 
 
+@pytest.mark.ci
 def test_a_key_that_acting_reads_scores_as_if_trained_with_it(pendulum, capsys):
     flags = pendulum | {"agent": "qgf", "offline_steps": 5, "online_steps": 0, "keep": "params"}
     plain, guided = train(flags), train(flags, **{"agent.guidance_weight": 3, "agent.best_of_n": 2})

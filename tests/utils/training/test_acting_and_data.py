@@ -215,7 +215,8 @@ def test_a_repeated_dataset_flag_is_pointed_out(capsys, monkeypatch):
 # Weights of windows
 
 
-@pytest.mark.parametrize("has_shards", [False, pytest.param(True, marks=pytest.mark.ci)])
+@pytest.mark.ci
+@pytest.mark.parametrize("has_shards", [False, True])
 def test_a_run_with_priorities_a_mixture_and_a_stack_resumes_exactly(has_shards, pendulum, tmp_path, monkeypatch):
     source = (ROOT / "examples/agents/prioritised.py").read_text()
     (tmp_path / "prioritised_ifql.py").write_text(source.replace("qam", "ifql").replace("ifql.QAM", "ifql.IFQL"))

@@ -128,6 +128,7 @@ def test_a_hundred_kills(agent, kills, form, tmp_path, monkeypatch):
     kill_and_compare(agent, kills, tmp_path)
 
 
+@pytest.mark.ci
 @pytest.mark.usefixtures("both_forms")
 def test_signals_save_and_a_dead_worker_is_replaced(pendulum, tmp_path):
     flags = pendulum | {"online_steps": 600}

@@ -155,6 +155,7 @@ def test_pretraining_starts_other_agents_and_resumes(pendulum):
         train(pendulum, pretrain_steps=10)
 
 
+@pytest.mark.ci
 def test_shards_rotate_in_both_phases_and_resume(pendulum, tmp_path):
     from utils.compute.learner import repeat_training_step
 
@@ -209,6 +210,7 @@ def test_every_agent_runs_through_the_loop(name, horizon, pendulum):
     assert final_arrays(folder)["agent/step"] == (80 if name == "rlpd" else 180)
 
 
+@pytest.mark.ci
 def test_an_edit_outside_the_agent_is_named_and_fresh_starts_over(pendulum, tmp_path, capsys):
     tree = tmp_path / "tree"
     for name in ("agents", "configs", "envs", "utils"):
