@@ -220,6 +220,7 @@ def test_a_run_that_never_trains_further_is_started_a_bounded_number_of_times(tm
         assert state.has_tries_left == goes_on == ("trained no further" not in state.error)
 
 
+@pytest.mark.ci
 def test_a_sweep_runs_here_from_its_snapshot(pendulum, tmp_path):
     agent = shutil.copy(ROOT / "agents/rebrac.py", tmp_path / "mine.py")
     late = tmp_path / "late.npz"

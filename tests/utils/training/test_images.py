@@ -72,6 +72,7 @@ def test_each_online_frame_is_written_once_and_is_the_environments(whole):
     assert (config["frame_stack"], config["p_aug"]) == (3, 0.5) and len(list(whole.glob("videos/*.mp4"))) == 3
 
 
+@pytest.mark.ci
 @pytest.mark.xdist_group("cameras")
 def test_it_resumes_exactly_even_past_a_damaged_file_of_frames(whole, flags, monkeypatch, capsys):
     stops, wait = [-2, 40, 133, 171], TrainingLoop._wait_until_ready
@@ -102,6 +103,7 @@ def test_frames_that_stay_on_the_host_give_the_same_run(whole, flags, monkeypatc
     assert_same_result(whole, on_host)
 
 
+@pytest.mark.ci
 @pytest.mark.xdist_group("cameras")
 def test_python_and_an_exported_policy_take_the_same_images(whole, tmp_path):
     run, key = qam.load(whole), jax.random.PRNGKey(0)

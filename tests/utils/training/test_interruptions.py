@@ -179,6 +179,7 @@ def test_a_closed_evaluator_starts_no_worker():
         evaluator.evaluate(None, 0, None)
 
 
+@pytest.mark.ci
 def test_a_full_disk_keeps_the_last_checkpoint(pendulum):
     flags = pendulum | {"eval_episodes": 0, "online_steps": 600}
     folder = train(flags, online_steps=50)

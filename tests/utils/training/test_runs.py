@@ -185,6 +185,7 @@ def test_shards_rotate_in_both_phases_and_resume(pendulum, tmp_path):
     assert_same_result(folder, train(flags, run_group="halves"), logs=["train"])
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("env", ["antmaze-large-navigate", "humanoidmaze-medium-navigate"])
 def test_a_walker_trains_on_random_rollouts(env, tmp_path):
     simulator, rng = Environment(parse_task(env)), np.random.default_rng(0)

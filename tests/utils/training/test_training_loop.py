@@ -76,6 +76,7 @@ def slow_agent(tmp_path_factory):
     return {"agent": path, "log_interval": 20, "save_interval": 0, "eval_interval": 0, "start_training": 0}
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("with_a_fault", [False, True])
 def test_the_host_stays_ahead_of_a_gpu_offline(with_a_fault, flags, slow_agent, monkeypatch):
     monkeypatch.setenv("QAM_BLOCKS", "1")
