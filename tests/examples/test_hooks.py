@@ -184,10 +184,8 @@ def test_priorities_are_each_windows_td_error(name, monkeypatch):
     assert metrics["loss/critic"] == pytest.approx(np.average(errors, weights=importance), rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("importance_exponent", "expected"), [pytest.param(0.0, 1.25, marks=pytest.mark.ci), (1.0, 1.1)]
-)
 @pytest.mark.ci
+@pytest.mark.parametrize(("importance_exponent", "expected"), [(0.0, 1.25), (1.0, 1.1)])
 def test_priorities_bias_the_critic_and_importance_weights_undo_that(importance_exponent, expected):
     """One reward in ten is 2, and the rest 1. Drawn by |δ|, Q settles where 0.1·(2 − Q)² = 0.9·(Q − 1)², at 1.25."""
     file, data = mixed("ifql", "prioritised"), bandit(np.zeros((500, 1)), 1 + (np.arange(500) % 10 == 0))
