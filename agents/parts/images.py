@@ -95,9 +95,10 @@ class ReadsFeatures:
 
 
 def randomly_shifted(batch: Batch, chance: float, key: Key) -> Batch:
-    """With this chance, return the batch with each window's images moved by a few pixels, and their edges repeated.
+    """Return the batch with each window's images moved by a few pixels, and their edges repeated.
 
-    One coin is tossed for the whole batch. All images of a window move alike, so that motion keeps its meaning.
+    `chance` is the probability that the images move at all, and one coin is tossed for the whole batch. All images of a
+    window move alike, so that motion keeps its meaning.
     """
     coin_key, offset_key = jax.random.split(key)
     offsets = jax.random.randint(offset_key, (len(batch.actions), 2), -LARGEST_SHIFT, LARGEST_SHIFT + 1)

@@ -119,7 +119,7 @@ class Contract:
         gradients.require_regression_by_head(self._agent, batch, self._config)
 
     def check_encoders(self) -> None:
-        """With images, each loss term trains only its own network's encoder."""
+        """Each loss term trains only its own network's encoder when the observations are images."""
         shapes = USUAL_IMAGE_SHAPES if self._file.agent_class.overrides("image_encoder") else IMAGE_SHAPES
         problem = self.problem_with_images(shapes)
         if problem:  # The agent may still be right for states.
