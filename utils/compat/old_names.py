@@ -123,6 +123,10 @@ MOVED_NAMES = {
         "Pace": "utils.compat.trainers:Pace",
     },
     "utils.settings.equivalent_agents": {"Algorithms": "EquivalentAgents"},
+    "utils.settings.resolve": {
+        "departures": "utils.settings.departures:departures",
+        "provenance": "utils.settings.departures:provenance",
+    },
     "utils.storage.checkpoints": {"Shelf": "CheckpointFolder", "Damaged": "DamagedCheckpoint"},
     "utils.storage.csv_logs": {"Row": "LogRow"},
     "utils.sweeps.forecast": {"RunLog": "RunProgress"},

@@ -13,7 +13,7 @@ from envs.simulators.task import Task, parse_task
 from utils.compute.jax_setup import describe_device, old_cuda_warning, unused_gpu_warning
 from utils.settings.agent_file import AgentFile
 from utils.settings.agent_notes import features_that_dont_apply
-from utils.settings.resolve import departures, provenance, replaced_defaults
+from utils.settings.departures import departures, provenance, replaced_defaults
 
 
 def describe_run(config: ConfigDict, agent: AgentFile) -> str:

@@ -36,8 +36,9 @@ from utils.settings.agent_source import (
     reads_online_updates,
     stored_name,
 )
+from utils.settings.departures import departures
 from utils.settings.identity import SEED_MARK, Identity, differences, digest
-from utils.settings.resolve import departures, flatten
+from utils.settings.resolve import flatten
 from utils.settings.task_setup import require_same_spaces, space_changes
 from utils.storage.run_records import (
     FORMAT_VERSION,

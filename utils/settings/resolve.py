@@ -12,9 +12,8 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from agents.parts.config import DiffusionConfig, FlowConfig
 from configs import d4rl
-from configs.domains import PAPER_DOMAINS, protocol_of, tuned_domain
+from configs.domains import protocol_of, tuned_domain
 from configs.presets import PRESETS, preset_settings
 from configs.run import IDENTITY, SETTINGS
 from configs.tuned import ON_EVERY_DOMAIN, tuned_values
@@ -33,8 +32,6 @@ from utils.storage.run_records import read_record, unrecorded_keys
 Settings = dict[str, Any]
 
 _DATA_SETTINGS = ("dataset", "data_dir", "generate_episodes")
-# A run departs from the paper's protocol if it changes one of these.
-_PROTOCOL = (*(name for name in IDENTITY if name not in ("env", "seed")), "online_steps", "eval_episodes")
 LARGEST_SIZE = 1_000_000  # The limit of the settings below, each of which is the length of some array.
 _SIZES = (
     "horizon_length",
@@ -70,7 +67,7 @@ def resolve(flags: Mapping[str, Any]) -> ConfigDict:
         )
     task = parse_task(env, given.get("task"))
     agent = load_agent(given.get("agent", SETTINGS["agent"].default))
-    settings = _default_settings(agent, task, given) | given | {"env": task.name, "task": task.number or None}
+    settings = default_settings(agent, task, given) | given | {"env": task.name, "task": task.number or None}
     config = _typed_config(settings, agent)
     _make_paths_absolute(config)
     # A setting that can't apply becomes 0 if it is only a default. If the user asked for it, `_check` refuses it.
@@ -88,18 +85,18 @@ def _given_settings(flags: Mapping[str, Any]) -> Settings:
     return given | {name: value for name, value in flags.items() if name.startswith("agent.")}
 
 
-def _preset_settings(agent: AgentFile, task: Task, given: Any) -> tuple[Settings, Settings]:
+def settings_of_preset(agent: AgentFile, task: Task, given: Any) -> tuple[Settings, Settings]:
     """Return the settings of the preset in `given` for all agents, and those for this agent alone."""
     name = given.get("preset", "paper")
     return preset_settings(name, task.name, agent.agent_class.tuned_as, minari_id_of(given) if name == "d4rl" else "")
 
 
-def _default_settings(agent: AgentFile, task: Task, given: Any) -> Settings:
+def default_settings(agent: AgentFile, task: Task, given: Any) -> Settings:
     """Return the paper's settings, overridden by the agent's own defaults and by the preset in `given`."""
     settings = paper_settings(agent, task)
     settings["data_dir"] = default_data_dir()
     own_defaults = {f"agent.{key}": value for key, value in agent.own_defaults.items()}
-    preset, tuned_for_preset = _preset_settings(agent, task, given)
+    preset, tuned_for_preset = settings_of_preset(agent, task, given)
     overrides = own_defaults | preset
     overrides |= {name: value for name, value in tuned_for_preset.items() if name not in own_defaults}
     settings |= {name: value for name, value in overrides.items() if name in settings}
@@ -110,14 +107,15 @@ def _default_settings(agent: AgentFile, task: Task, given: Any) -> Settings:
 
 def _typed_config(settings: Settings, agent: AgentFile) -> ConfigDict:
     """Return the flat settings as a config, with each value converted to its type."""
-    keys = {_key_name(name): value for name, value in settings.items() if name.startswith("agent.")}
+    keys = {key_name(name): value for name, value in settings.items() if name.startswith("agent.")}
     config = ConfigDict({name: read_setting(name, settings[name]) for name in SETTINGS if name != "agent"})
     config.agent_name = agent.reference
     config.agent = ConfigDict({key: read_key(agent, key, value) for key, value in keys.items()})
     return config
 
 
-def _key_name(setting_name: str) -> str:
+def key_name(setting_name: str) -> str:
+    """Return the agent's key that a setting names, such as `lr` for `agent.lr`."""
     return setting_name.removeprefix("agent.")
 
 
@@ -209,10 +207,10 @@ def _inherited(given: Settings) -> Settings:
         task = parse_task(stored["env"])
         stored |= {"env": task.domain or task.name, "task": None}
     agent_keys = load_agent(given.get("agent", stored["agent"])).key_kinds
-    stored |= {name: value for name, value in unrecorded_keys(record).items() if _key_name(name) in agent_keys}
+    stored |= {name: value for name, value in unrecorded_keys(record).items() if key_name(name) in agent_keys}
     if "agent" in given:
         # The given agent may lack some keys of the stored run's agent.
-        unknown = [name for name in stored if name.startswith("agent.") and _key_name(name) not in agent_keys]
+        unknown = [name for name in stored if name.startswith("agent.") and key_name(name) not in agent_keys]
         for name in unknown:
             del stored[name]
     return stored
@@ -293,77 +291,3 @@ def _check_chunk(config: ConfigDict) -> None:
 
     agent = load_agent(config.agent_name)
     require_chunk_in_window(agent.agent_class, agent.keys(config), config.horizon_length)
-
-
-def replaced_defaults(config: ConfigDict) -> list[str]:
-    """Return a sentence on the defaults in the agent's file that tuned values replace, and one on those of a preset.
-
-    A preset replaces many shared defaults, as its name says. So only the keys that the agent itself sets are listed.
-    """
-    agent, task = load_agent(config.agent_name), parse_task(config.env)
-    preset, for_this_agent = _preset_settings(agent, task, config)
-    without_flags = _default_settings(agent, task, config)
-    shared = {key.name: key.default for parent in (FlowConfig, DiffusionConfig) for key in fields(parent)}
-    by_tuning, by_preset = [], []
-    for key in fields(agent.config_class):
-        name, value = f"agent.{key.name}", config.agent[key.name]
-        if value == key.default or value != without_flags[name]:
-            continue
-        change = f"{key.name}={show(value)} (the file has {show(key.default)})"
-        if name not in preset or name in for_this_agent:
-            by_tuning.append(change)
-        elif key.name in agent.own_defaults or key.default != shared.get(key.name):
-            by_preset.append(change)
-    sources = {"Tuned values replace": by_tuning, f"The {config.preset} preset replaces": by_preset}
-    return [f"{source} defaults of {agent.path.name}: {', '.join(keys)}." for source, keys in sources.items() if keys]
-
-
-def departures(config: ConfigDict) -> dict[str, dict[str, Any]]:
-    """Return each setting that differs from the paper's for this agent and domain, with both values.
-
-    Under the d4rl preset, that preset's protocol takes the place of the paper's.
-    """
-    agent, task = load_agent(config.agent_name), parse_task(config.env)
-    paper = paper_settings(agent, task)
-    if config.preset == "d4rl":
-        for values in _preset_settings(agent, task, config):
-            paper |= values
-    ours = flatten(config.to_dict())
-    names = ["dataset", "pretrained", *_PROTOCOL, *(name for name in ours if name.startswith("agent."))]
-    return {name: {"run": ours[name], "paper": paper[name]} for name in names if ours[name] != paper[name]}
-
-
-def provenance(config: ConfigDict) -> str:
-    """Return a phrase that says where the agent's values come from, for the overview that a run prints."""
-    agent = load_agent(config.agent_name)
-    task = parse_task(config.env)
-    tuned_as = agent.agent_class.tuned_as
-    domain = tuned_domain(task)
-    published = tuned_values(tuned_as, domain or task.name)
-    if published:
-        phrase = f"the tuned values of {tuned_as} on {domain or task.name} ({_list_tuned_values(agent, published)})"
-        if task.is_visual:
-            phrase += ", from FQL's paper"
-        elif task.domain and task.domain not in PAPER_DOMAINS:
-            phrase += f", borrowed as the paper did not tune on {task.domain}"
-        return phrase
-    if _preset_settings(agent, task, config)[1]:
-        return f"the values of the {config.preset} preset"
-    phrase = "its file's defaults, untuned: no values are published for it on this task"
-    if domain and task.domain != domain:
-        phrase += f", with the protocol of {domain}"
-    if task.is_robomimic:
-        phrase += ", whose protocol is QC's"
-    return phrase
-
-
-def _list_tuned_values(agent: AgentFile, published: Mapping[str, float]) -> str:
-    """Return the tuned values as text. Where the agent states its own default for a key, show that instead."""
-    phrases = []
-    for name, value in published.items():
-        key = _key_name(name)
-        if key in agent.own_defaults:
-            phrases.append(f"its own {key}={show(agent.own_defaults[key])}")
-        else:
-            phrases.append(f"{key}={show(value)}")
-    return ", ".join(phrases)

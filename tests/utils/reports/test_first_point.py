@@ -18,7 +18,8 @@ from tests.helpers import reference
 from utils.reports.curves import published_range
 from utils.reports.first_point import judge
 from utils.reports.results import Result, read_results
-from utils.settings.resolve import departures, resolve
+from utils.settings.departures import departures
+from utils.settings.resolve import resolve
 
 SCENE = "scene-play"
 

@@ -7,7 +7,8 @@ import pytest
 from envs.host.errors import UserError
 from tests.helpers import ROOT, final_arrays, run, train
 from utils.settings.authors_flags import read_command
-from utils.settings.resolve import departures, resolve
+from utils.settings.departures import departures
+from utils.settings.resolve import resolve
 
 ENV = "--env_name=cube-triple-play-singletask-task2-v0"
 PROTOCOL = """--seed=10001 --utd_ratio=1 --agent.num_qs=10 --sparse=False --horizon_length=5 --agent.discount=0.99

@@ -15,8 +15,9 @@ from tests.agents.names import ALL_AGENTS
 from tests.helpers import ROOT, reference, run
 from utils.settings.agent_file import load_agent
 from utils.settings.agent_source import collect_sources, fingerprint
+from utils.settings.departures import departures, provenance
 from utils.settings.flags import help_text, parse_flags
-from utils.settings.resolve import departures, provenance, resolve
+from utils.settings.resolve import resolve
 from utils.training.run import DataSettings, RunSettings
 
 ENV = "--env=cube-triple-play"
