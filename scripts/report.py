@@ -21,7 +21,8 @@ from utils.reports.curves import plot_curves, with_column
 from utils.reports.figures import COLUMN, PAGE
 from utils.reports.first_point import first_point_table, runs_at_first_point
 from utils.reports.formats import FORMATS, as_csv, as_page, csv_text
-from utils.reports.results import Result, read_results, with_diverged_counted
+from utils.reports.result_reader import read_results
+from utils.reports.results import Result, with_diverged_counted
 from utils.reports.rows import Row, make_rows, repeated_seeds
 from utils.reports.selection import select, split_names
 from utils.reports.statistics import STATISTICS

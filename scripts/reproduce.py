@@ -20,7 +20,8 @@ from envs.host.errors import UserError, command
 from envs.host.progress import say
 from utils.reports.first_point import first_point_table, runs_at_first_point, verdict_of
 from utils.reports.formats import as_terminal
-from utils.reports.results import Result, offline_settings, read_results, with_diverged_counted, with_each_seed_once
+from utils.reports.result_reader import read_results
+from utils.reports.results import Result, offline_settings, with_diverged_counted, with_each_seed_once
 from utils.reports.rows import Row
 from utils.settings.agent_file import load_agent
 from utils.settings.flags import parse_flags

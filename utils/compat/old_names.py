@@ -107,6 +107,10 @@ MOVED_NAMES = {
         "insert": "utils.compat.update_functions:insert",
         "no_transitions": "utils.compat.update_functions:no_transitions",
     },
+    "utils.reports.results": {
+        "COLUMNS": "utils.reports.csv_scores:COLUMNS",
+        "read_results": "utils.reports.result_reader:read_results",
+    },
     "utils.reports.statistics": {"Estimate": "ValueWithInterval"},
     "utils.reports.style": {"Line": "LineStyle"},
     "utils.reports.tables": {"best_values": "utils.reports.best_values:best_values"},

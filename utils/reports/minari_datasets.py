@@ -8,13 +8,11 @@ import json
 import re
 from collections import Counter, defaultdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from envs.host.values import show
+from utils.reports.results import Result
 from utils.storage.run_records import read_json
-
-if TYPE_CHECKING:
-    from utils.reports.results import Result
 
 # A dataset decides these settings, unless the user overrides them.
 FROM_DATASET = frozenset({"action_bounds", "data", "env", "env_kwargs", "observation_keys", "reference_returns"})
@@ -45,7 +43,7 @@ def _id_at(path: Path) -> str:
     return str(recorded_id or (match[1] if match else ""))
 
 
-def line_up(results: list["Result"], notes: list[str]) -> None:
+def line_up(results: list[Result], notes: list[str]) -> None:
     """Change the runs on Minari datasets, so that only differences on the same dataset count as departures.
 
     Rows are named by their departures, which are the keys of each run's `paper`. A note names each setting, other than
@@ -79,12 +77,12 @@ def line_up(results: list["Result"], notes: list[str]) -> None:
                 notes.append(f"{agent} has a different {name.removeprefix('agent.')} by dataset: {listed}.")
 
 
-def _differs_only_between_datasets(runs: list["Result"], name: str) -> bool:
+def _differs_only_between_datasets(runs: list[Result], name: str) -> bool:
     pairs = {(run.dataset_id, show(run.settings.get(name))) for run in runs}
     return len(pairs) == len({dataset for dataset, _ in pairs}) and len({value for _, value in pairs}) > 1
 
 
-def _drop_shared_env_kwargs(runs: list["Result"]) -> None:
+def _drop_shared_env_kwargs(runs: list[Result]) -> None:
     """Keep only the env_kwargs in which the runs on one dataset differ. The others may hold a whole map of a maze."""
     all_kwargs = [json.loads(run.settings.pop("env_kwargs", "") or "{}") for run in runs]
     for run, kwargs in zip(runs, all_kwargs, strict=True):
@@ -97,7 +95,7 @@ def _drop_shared_env_kwargs(runs: list["Result"]) -> None:
             run.settings["env_kwargs"] = json.dumps(differing, sort_keys=True)
 
 
-def _mark_unusual_values(runs: list["Result"], name: str) -> None:
+def _mark_unusual_values(runs: list[Result], name: str) -> None:
     """Make a setting a departure in the runs on one dataset that don't have its commonest value, or in all at a tie."""
     (commonest, count), *others = Counter(show(run.settings.get(name)) for run in runs).most_common(2)
     is_tie = any(other_count == count for _, other_count in others)

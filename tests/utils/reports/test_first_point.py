@@ -17,7 +17,8 @@ from scripts import reproduce
 from tests.helpers import reference
 from utils.reports.curves import published_range
 from utils.reports.first_point import judge
-from utils.reports.results import Result, read_results
+from utils.reports.result_reader import read_results
+from utils.reports.results import Result
 from utils.settings.departures import departures
 from utils.settings.resolve import resolve
 

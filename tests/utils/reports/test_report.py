@@ -11,7 +11,8 @@ from scripts import report
 from tests.helpers import record, reference, train
 from utils.reports.best_values import best_values
 from utils.reports.curves import plot_curves
-from utils.reports.results import Result, read_results, with_diverged_counted
+from utils.reports.result_reader import read_results
+from utils.reports.results import Result, with_diverged_counted
 from utils.reports.rows import make_rows
 from utils.reports.selection import select
 from utils.reports.statistics import estimate

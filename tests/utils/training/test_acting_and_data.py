@@ -18,7 +18,7 @@ from envs.simulators.seeds import episode_seed
 from scripts import data as data_command
 from scripts import evaluate
 from tests.helpers import ROOT, as_argv, assert_same_result, final_arrays, record, rows, train, unpack
-from utils.reports.results import _settings_of
+from utils.reports.result_reader import _settings_of
 from utils.settings.resolve import resolve
 from utils.sweeps.sweep_folder import sources_of
 from utils.training.training_loop import TrainingLoop

@@ -26,7 +26,7 @@ from tests.helpers import (
 )
 from utils.policies.export import export_policy
 from utils.policies.stored_policy import load_policy
-from utils.reports.results import read_results
+from utils.reports.result_reader import read_results
 from utils.storage.checkpoints import read_checkpoint
 
 
