@@ -38,7 +38,7 @@ def main(argv: Sequence[str]) -> None:
 
 def print_config(config: ConfigDict) -> None:
     """Print the config as JSON. Notes about the config go to stderr, so that stdout holds only the JSON."""
-    from utils.checks.contract import refuse_ignored_keys
+    from utils.checks.unsupported import refuse_ignored_keys
     from utils.runs.overview import config_notes
 
     agent = load_agent(config.agent_name)
@@ -56,7 +56,7 @@ def train(config: ConfigDict, stop: StopRequest, rerun: str) -> Path:
     """
     # These are imported here, so that --help and a mistyped flag don't wait for JAX and the simulator.
     from envs.simulators.robot import releasing_robot
-    from utils.checks.contract import refuse_ignored_keys, require_image_support
+    from utils.checks.unsupported import refuse_ignored_keys, require_image_support
     from utils.compute.jax_setup import configure_jax, require_given_gpu
     from utils.compute.memory import require_room_to_train
     from utils.runs.agent_factory import check_move, check_start

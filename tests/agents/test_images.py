@@ -15,8 +15,9 @@ from tests.agents.names import ALL_AGENTS, by_default
 from tests.agents.test_known_answers import GREEDY, learner, slow_except
 from tests.helpers import ROOT
 from utils.bench.counting import product_flops
-from utils.checks.contract import TINY, Contract, ContractViolation, require_image_support
+from utils.checks.contract import TINY, Contract, ContractViolation
 from utils.checks.toy_problems import bandit, random_dataset
+from utils.checks.unsupported import require_image_support
 from utils.compute.learner import draw_batch, explore, training_step
 from utils.compute.replay_buffer import move_to_device
 from utils.settings.agent_file import AgentFile, load_agent

@@ -99,7 +99,11 @@ MOVED_NAMES = {
     "utils.bench.gpu_compiler": {"Compiler": "GpuCompiler", "APART": "COMPILER_FOLDER"},
     "utils.bench.gpu_counts": {"Step": "Operation", "read_steps": "read_operations"},
     "utils.bench.simulation": {"Rig": "utils.compat.rig:Rig"},
-    "utils.checks.contract": {"Broken": "ContractViolation"},
+    "utils.checks.contract": {
+        "Broken": "ContractViolation",
+        "check_sde": "utils.checks.unsupported:check_sde",
+        "Contract.refuse_ignored_sde": "utils.compat.contract:refuse_ignored_sde",
+    },
     "utils.checks.toy_problems": {"Learner": "ToyTrainer"},
     "utils.compute.replay_buffer": {
         "Store": "ReplayBuffer",
