@@ -95,6 +95,12 @@ def pendulum(pendulum_file, tmp_path):
 
 
 @pytest.fixture
+def optimised_subprocesses(monkeypatch):
+    """Leave XLA's optimisations on in the processes that the test starts, which pays for thousands of updates."""
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+
+
+@pytest.fixture
 def no_slurm(monkeypatch):
     """With Slurm's commands installed but no cluster configured, they would look for one by DNS."""
     folders = [folder for folder in os.get_exec_path() if not shutil.which("squeue", path=folder)]

@@ -1,6 +1,7 @@
 """Training to answers that are known. QAM_TEST_DTYPE=bfloat16 runs the same under that option."""
 
 import os
+import sys
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 from envs.data.datasets import Dataset
 from tests.agents.names import ALL_AGENTS
+from tests.helpers import run
 from utils.checks.toy_problems import ToyTrainer, bandit, better_mode_share, two_mode_bandit
 from utils.compute.learner import diagnose
 from utils.compute.replay_buffer import empty_buffer, move_to_device
@@ -113,11 +115,17 @@ def test_held_tight_it_keeps_both_modes(name):
     assert (np.abs(first) < 0.15).mean() < 0.12  # one Gaussian over both modes would put 0.23 here
 
 
-@pytest.mark.parametrize("inv_temp", slow_except([1.0], [0.0, 1.0]))
-def test_qam_comes_near_the_exact_tilt(inv_temp):
+def euler_share(inv_temp):
     sizes = {"batch_size": 128, "lr": 1e-3, "actor_hidden_dims": (64, 64, 64)}
     actions = learner("qam", two_mode_bandit(), inv_temp=inv_temp, **sizes).settled_actions(4000)
-    assert (actions[:, 0] > 0).mean() == pytest.approx(better_mode_share(inv_temp), abs=0.05)
+    return (actions[:, 0] > 0).mean()
+
+
+@pytest.mark.parametrize("inv_temp", slow_except([1.0], [0.0, 1.0]))
+def test_qam_comes_near_the_exact_tilt(inv_temp, optimised_subprocesses):
+    script = f"from tests.agents.test_known_answers import euler_share; print(euler_share({inv_temp}))"
+    share = float(run(sys.executable, "-c", script).stdout)
+    assert share == pytest.approx(better_mode_share(inv_temp), abs=0.05)
 
 
 def exact_share(inv_temp, **keys):

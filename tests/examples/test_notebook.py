@@ -21,7 +21,7 @@ def own_jupyter_folders(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(not (ctypes.util.find_library("OSMesa") or ctypes.util.find_library("EGL")), reason="no OpenGL")
-def test_the_example_notebook_runs(tmp_path):
+def test_the_example_notebook_runs(tmp_path, optimised_subprocesses):
     notebook = nbformat.read(ROOT / "examples/tour.ipynb", as_version=4)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

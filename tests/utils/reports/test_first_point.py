@@ -3,6 +3,7 @@
 import csv
 import gzip
 import json
+import sys
 from collections import defaultdict
 from unittest.mock import Mock
 
@@ -14,7 +15,7 @@ from configs.tuned import PAPER_AGENTS
 from envs.host.command_exit import CommandExit, Diverged, Stopped
 from envs.host.errors import UserError
 from scripts import reproduce
-from tests.helpers import reference
+from tests.helpers import reference, run
 from utils.reports.curves import published_range
 from utils.reports.first_point import judge
 from utils.reports.result_reader import read_results
@@ -160,11 +161,10 @@ def test_the_command_calls_a_diverged_run_a_fault(ending, monkeypatch, capsys):
 
 
 @pytest.mark.ci
-def test_the_command_calls_a_policy_that_cannot_learn_a_fault(tmp_path, capsys):
+def test_the_command_calls_a_policy_that_cannot_learn_a_fault(tmp_path, optimised_subprocesses):
     tiny = [f"--agent.{key}" for key in ("actor_hidden_dims=2", "value_hidden_dims=2", "num_qs=1", "batch_size=2")]
     flags = ["--dataset=generated", "--generate_episodes=1", "--eval_episodes=10", f"--save_dir={tmp_path}"]
-    assert reproduce.main(["--agent=rebrac", *tiny, *flags]) == 1
-    text = capsys.readouterr().out
+    text = run(sys.executable, "-m", "scripts.reproduce", "--agent=rebrac", *tiny, *flags, code=1).stdout
     assert "rebrac: probably a FAULT. Its score of 0 lies further below" in text and "num_qs=1" in text
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.agents.names import ALL_AGENTS
-from tests.helpers import train
+from tests.helpers import run, train, train_command
 from utils.runs.health import cloning_warning, overestimation_warning
 from utils.settings.resolve import resolve
 
@@ -82,10 +82,10 @@ def test_overestimation_is_named_only_when_it_harms(changes, warns):
 
 
 @pytest.mark.ci
-def test_a_run_that_really_only_clones_says_so_once(tmp_path, capsys):
+def test_a_run_that_really_only_clones_says_so_once(tmp_path, optimised_subprocesses):
     flags = {"preset": "pendulum", "agent": "fbrac", "agent.alpha": 1e4, "agent.flow_steps": 2, "generate_episodes": 20}
-    train(flags, online_steps=0, eval_interval=2000, eval_episodes=10, save_dir=tmp_path)
-    printed = capsys.readouterr().out
+    flags |= {"online_steps": 0, "eval_interval": 2000, "eval_episodes": 10, "save_dir": tmp_path}
+    printed = run(*train_command(flags)).stdout
     assert printed.count(CLONES) == 1 and "lower --agent.alpha, which is 10000" in printed and EXPLOITS not in printed
 
 
