@@ -11,8 +11,8 @@ from agents import fql
 from agents.parts.encoders import Impala
 from agents.parts.images import ENCODER, placeholders, randomly_shifted
 from agents.parts.types import Batch, Shapes, total
-from tests.agents.names import ALL_AGENTS, by_default
-from tests.agents.test_known_answers import GREEDY, learner, slow_except
+from tests.agents.names import ALL_AGENTS, by_default, slow_except
+from tests.agents.test_known_answers import GREEDY, learner
 from tests.helpers import ROOT
 from utils.bench.counting import product_flops
 from utils.checks.contract import TINY, Contract, ContractViolation

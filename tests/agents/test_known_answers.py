@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from envs.data.datasets import Dataset
-from tests.agents.names import ALL_AGENTS
+from tests.agents.names import ALL_AGENTS, slow_except
 from tests.helpers import run
 from utils.checks.toy_problems import ToyTrainer, bandit, better_mode_share, two_mode_bandit
 from utils.compute.learner import diagnose
@@ -77,11 +77,6 @@ def chain(length=7, episodes=500):
         masks=1 - np.float32(solved),
         terminals=position == length - 1,
     )
-
-
-def slow_except(in_ci, cases):
-    """CI trains a few of the cases, so that it would notice if no policy learned any more."""
-    return [pytest.param(case, marks=pytest.mark.ci if case in in_ci else pytest.mark.slow) for case in cases]
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import pytest
 from agents.parts.gpu_forms import for_gpu, global_norm
 from agents.parts.layers import layer_norm
 from agents.parts.types import Shapes
-from tests.agents.names import by_default
+from tests.agents.names import ALL_AGENTS, slow_except
 from tests.utils.compute.short_episodes import ShortEpisodes
 from utils.checks.contract import SHAPES, Contract
 from utils.checks.toy_problems import random_dataset
@@ -35,7 +35,11 @@ def assert_close(left, right):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=2e-3, atol=2e-4), left, right)
 
 
-@pytest.mark.parametrize("name", by_default({"qam"}))
+# These have loops that QAM lacks, more networks, or networks that are not updated at every step.
+UNLIKE_QAM = ("bam", "dac", "dqc", "qam_edit", "qflow", "rebrac", "rql")
+
+
+@pytest.mark.parametrize("name", ["qam", *slow_except(UNLIKE_QAM, [name for name in ALL_AGENTS if name != "qam"])])
 def test_both_forms_equal_single_updates_and_act_alike(name, in_form):
     contract, results = Contract(load_agent(name)), []
     for form in "01":
