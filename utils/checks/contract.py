@@ -67,7 +67,7 @@ class Contract:
     """
 
     def __init__(self, file: AgentFile, **keys: Any) -> None:
-        self.file = file
+        self._file = file
         tiny_keys = {key: value for key, value in TINY.items() if key in file.key_kinds}
         self._config = file.config_class(**tiny_keys | keys)
         self._offline, self._online = move_to_device(random_dataset(SHAPES, 60, episode=3)), empty_buffer(SHAPES)
@@ -77,7 +77,7 @@ class Contract:
 
     def _outline(self, config: Any, shapes: Shapes = SHAPES) -> Agent:
         """Return an agent whose arrays have shapes and types, but no values."""
-        outline = jax.eval_shape(lambda: self.file.agent_class.create(np.zeros(2, np.uint32), shapes, config))
+        outline = jax.eval_shape(lambda: self._file.agent_class.create(np.zeros(2, np.uint32), shapes, config))
         return outline.replace(offline_steps=2)  # The checks' few updates then reach the online phase too.
 
     @functools.cached_property
@@ -120,7 +120,7 @@ class Contract:
 
     def check_encoders(self) -> None:
         """Each loss term trains only its own network's encoder when the observations are images."""
-        shapes = USUAL_IMAGE_SHAPES if self.file.agent_class.overrides("image_encoder") else IMAGE_SHAPES
+        shapes = USUAL_IMAGE_SHAPES if self._file.agent_class.overrides("image_encoder") else IMAGE_SHAPES
         problem = self.problem_with_images(shapes)
         if problem:  # The agent may still be right for states.
             say(f"Note: {problem}")
@@ -142,11 +142,11 @@ class Contract:
         try:
             jax.eval_shape(train_and_act, self._outline(self._config, shapes))
         except (TypeError, ValueError, NotImplementedError) as error:
-            files = {str(path) for path in source_files(self.file.path) if path.parent.name != "parts"}
+            files = {str(path) for path in source_files(self._file.path) if path.parent.name != "parts"}
             places = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in files]
             place = f"line {places[-1].lineno} of {Path(places[-1].filename).name}" if places else "its code"
             return (
-                f"{self.file.name} can't learn from images, as {place} fails on them ({str(error).splitlines()[0]}). "
+                f"{self._file.name} can't learn from images, as {place} fails on them ({str(error).splitlines()[0]}). "
                 "An observation with images can be indexed, broadcast and given to a network, but not computed with."
             )
         return ""
@@ -282,7 +282,7 @@ class Contract:
     def check_config_keys(self) -> None:
         """Every config key has an effect."""
         original = self._program(self._config)
-        for key, kind in self.file.key_kinds.items():
+        for key, kind in self._file.key_kinds.items():
             value = getattr(self._config, key)
             if get_args(kind) == (value,):  # The agent has narrowed its parent's key to this one value.
                 continue
@@ -290,9 +290,20 @@ class Contract:
                 continue
             if key in ("executed_steps", "encoder"):  # The training loop applies one, and the other is for images.
                 continue
-            if key in MLP_KEYS and self.file.agent_class.overrides("network_body"):
+            if key in MLP_KEYS and self._file.agent_class.overrides("network_body"):
                 continue
             require(self._has_effect(key, original), f"The key `{key}` changes nothing.")
+
+    def refuse_ignored_sde(self) -> None:
+        """Raise a `UserError` if the agent ignores the key `sde`.
+
+        A subclass of QAM that samples its own path would otherwise be scored as if it took exact steps.
+        """
+        if self.ignores("sde"):
+            raise UserError(
+                f"{self._file.name} ignores --agent.sde. Leave it out, or take the path and its adjoint "
+                "from qam.path_and_adjoint(self.config)."
+            )
 
     def ignores(self, key: str) -> bool:
         """Return whether the agent trains and acts in the same way whatever the value of this config key."""
@@ -300,7 +311,7 @@ class Contract:
 
     def _has_effect(self, key: str, original_program: Any) -> bool:
         """Return whether some other value of the key changes the agent's traced program."""
-        for value in other_values(getattr(self._config, key), self.file.key_kinds[key]):
+        for value in other_values(getattr(self._config, key), self._file.key_kinds[key]):
             config = dataclasses.replace(self._config, **{key: value})
             if self._program(config) != original_program:
                 return True

@@ -23,19 +23,7 @@ def refuse_ignored_keys(file: AgentFile, keys: Any) -> None:
 def check_sde(file: AgentFile, keys: Any) -> None:
     """Refuse a run with sde=exact whose agent ignores that key. A run with τ = 0 samples no path, so it is allowed."""
     if getattr(keys, "sde", None) == "exact" and getattr(keys, "inv_temp", None) != 0:
-        refuse_ignored_sde(Contract(file, **dataclasses.asdict(keys)))
-
-
-def refuse_ignored_sde(contract: Contract) -> None:
-    """Raise a `UserError` if the contract's agent ignores the key `sde`.
-
-    A subclass of QAM that samples its own path would otherwise be scored as if it took exact steps.
-    """
-    if contract.ignores("sde"):
-        raise UserError(
-            f"{contract.file.name} ignores --agent.sde. Leave it out, or take the path and its adjoint "
-            "from qam.path_and_adjoint(self.config)."
-        )
+        Contract(file, **dataclasses.asdict(keys)).refuse_ignored_sde()
 
 
 def require_image_support(file: AgentFile, keys: Any, shapes: Shapes = IMAGE_SHAPES) -> None:

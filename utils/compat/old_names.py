@@ -102,7 +102,6 @@ MOVED_NAMES = {
     "utils.checks.contract": {
         "Broken": "ContractViolation",
         "check_sde": "utils.checks.unsupported:check_sde",
-        "Contract.refuse_ignored_sde": "utils.compat.contract:refuse_ignored_sde",
     },
     "utils.checks.toy_problems": {"Learner": "ToyTrainer"},
     "utils.compute.replay_buffer": {

@@ -168,7 +168,7 @@ def test_a_child_of_qam_that_knows_only_eulers_steps_passes_but_is_not_run_as_ex
     with pytest.raises(UserError, match=r"eulers ignores --agent\.sde"):
         train(pendulum, agent=path, **{"agent.sde": "exact"})
     assert not pendulum["save_dir"].exists()
-    with pytest.warns(DeprecationWarning), pytest.raises(UserError, match=r"eulers ignores --agent\.sde"):
+    with pytest.raises(UserError, match=r"eulers ignores --agent\.sde"):
         Contract(load_agent(str(path))).refuse_ignored_sde()  # A release offered this method.
     for file in map(load_agent, (str(example), "qam", "qam_fql", "qam_edit", "trqam")):
         check_sde(file, file.config_class(sde="exact"))
