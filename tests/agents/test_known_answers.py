@@ -110,22 +110,21 @@ def test_held_tight_it_keeps_both_modes(name):
     assert (np.abs(first) < 0.15).mean() < 0.12  # one Gaussian over both modes would put 0.23 here
 
 
-def euler_share(inv_temp):
+def trained_share(inv_temp, **keys):
     sizes = {"batch_size": 128, "lr": 1e-3, "actor_hidden_dims": (64, 64, 64)}
-    actions = learner("qam", two_mode_bandit(), inv_temp=inv_temp, **sizes).settled_actions(4000)
+    actions = learner("qam", two_mode_bandit(), inv_temp=inv_temp, **keys | sizes).settled_actions(4000)
     return (actions[:, 0] > 0).mean()
 
 
 @pytest.mark.parametrize("inv_temp", slow_except([1.0], [0.0, 1.0]))
 def test_qam_comes_near_the_exact_tilt(inv_temp, optimised_subprocesses):
-    script = f"from tests.agents.test_known_answers import euler_share; print(euler_share({inv_temp}))"
+    script = f"from tests.agents.test_known_answers import trained_share; print(trained_share({inv_temp}))"
     share = float(run(sys.executable, "-c", script).stdout)
     assert share == pytest.approx(better_mode_share(inv_temp), abs=0.05)
 
 
 def exact_share(inv_temp, **keys):
-    keys |= {"sde": "exact", "batch_size": 128, "lr": 1e-3, "actor_hidden_dims": (64, 64, 64)}
-    share = (learner("qam", two_mode_bandit(), inv_temp=inv_temp, **keys).settled_actions(4000)[:, 0] > 0).mean()
+    share = trained_share(inv_temp, **keys | {"sde": "exact"})
     print(f"τ = {inv_temp}: {share:.3f} for {better_mode_share(inv_temp):.3f}")
     return share
 
